@@ -1,0 +1,70 @@
+package main
+
+import (
+	"errors"
+	"io"
+	"io/fs"
+	"log/slog"
+	"os"
+
+	"wayfind/config"
+	"wayfind/internal/hint"
+	"wayfind/internal/keys"
+)
+
+// app is what every command shares: the global flags and the streams.
+type app struct {
+	flags         config.Flags
+	json, verbose bool
+	// started is set once the command line has been accepted.
+	started        bool
+	stdin          io.Reader
+	stdout, stderr io.Writer
+}
+
+func newApp() *app { return &app{stdin: os.Stdin, stdout: os.Stdout, stderr: os.Stderr} }
+
+func (a *app) config() (*config.Config, error) {
+	cfg, err := config.Load(a.flags)
+	if err != nil {
+		return nil, usageError{err}
+	}
+	return cfg, nil
+}
+
+// logger is for a command that runs until it is stopped.
+func (a *app) logger() *slog.Logger { return a.loggerFrom(slog.LevelInfo) }
+
+// quietLogger is for a command whose output is its result.
+func (a *app) quietLogger() *slog.Logger { return a.loggerFrom(slog.LevelError) }
+
+func (a *app) loggerFrom(level slog.Level) *slog.Logger {
+	if a.verbose {
+		level = slog.LevelDebug
+	}
+	return slog.New(slog.NewTextHandler(a.stderr, &slog.HandlerOptions{Level: level}))
+}
+
+// key reads the user's key, which must exist.
+func (a *app) key(cfg *config.Config) (*keys.Secret, error) {
+	key, err := keys.ReadFile(cfg.KeyPath())
+	if errors.Is(err, fs.ErrNotExist) {
+		err = hint.Wrap(err, "make a key with `wayfind key new`, or name yours with --key-file")
+	}
+	if err != nil {
+		return nil, usageError{err}
+	}
+	return key, nil
+}
+
+// keyOrNew reads the user's key, and makes one if there is none.
+func (a *app) keyOrNew(cfg *config.Config) (*keys.Secret, error) {
+	key, created, err := keys.LoadOrCreate(cfg.KeyPath())
+	if err != nil {
+		return nil, usageError{err}
+	}
+	if created {
+		a.note("made a new key in %s; keep a copy, for it is your name", cfg.KeyPath())
+	}
+	return key, nil
+}

@@ -1,0 +1,93 @@
+// Command wayfind resolves, dials and publishes services that are named by a
+// Nostr key or a FIND name. This package holds flags and output only, one file
+// per command.
+package main
+
+import (
+	"context"
+	"errors"
+	"os"
+	"os/signal"
+	"slices"
+	"syscall"
+
+	"github.com/spf13/cobra"
+)
+
+// Exit statuses.
+const (
+	exitFailed = 1
+	exitUsage  = 2
+)
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	// A second signal ends a shutdown that hangs.
+	context.AfterFunc(ctx, stop)
+	a := newApp()
+	os.Exit(a.run(ctx, a.rootCommand()))
+}
+
+// run executes the command line and returns the exit status.
+func (a *app) run(ctx context.Context, root *cobra.Command) int {
+	cmd, err := root.ExecuteContextC(ctx)
+	if err == nil {
+		return 0
+	}
+	if !a.started {
+		a.printError(err, "see `"+cmd.CommandPath()+" --help`")
+		return exitUsage
+	}
+	if !errors.Is(err, errReported) {
+		a.printError(err, "")
+	}
+	if _, ok := errors.AsType[usageError](err); ok {
+		return exitUsage
+	}
+	return exitFailed
+}
+
+func (a *app) rootCommand() *cobra.Command {
+	root := &cobra.Command{
+		Use:           "wayfind",
+		Short:         "Reach services by Nostr key or FIND name, from every program on this machine",
+		SilenceErrors: true,
+		SilenceUsage:  true,
+		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error {
+			// Cobra checks these only after this hook, and they are usage too.
+			err := errors.Join(cmd.ValidateRequiredFlags(), cmd.ValidateFlagGroups())
+			a.started = err == nil
+			return err
+		},
+	}
+	flags := root.PersistentFlags()
+	flags.StringVar(&a.flags.File, "config", "", "read the configuration from `FILE`")
+	flags.StringArrayVar(&a.flags.Relays, "relay", nil, "use the relay at `URL` in place of the configured ones (repeats)")
+	flags.StringVar(&a.flags.StateDir, "state-dir", "", "keep the cache, pins and keys in `DIR`")
+	flags.StringVar(&a.flags.KeyFile, "key-file", "", "read your Nostr key from `FILE`")
+	flags.BoolVar(&a.json, "json", false, "print results as JSON")
+	flags.BoolVarP(&a.verbose, "verbose", "v", false, "log details, visited names included")
+	root.AddCommand(slices.Concat(
+		a.relayCommands(),
+		a.caCommands(),
+		a.certCommands(),
+		a.findCommands(),
+		a.publishCommands(),
+		a.reputationCommands(),
+		a.systemCommands(),
+	)...)
+	return root
+}
+
+// parent returns a command that only groups others.
+func parent(use, short string, children ...*cobra.Command) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   use,
+		Short: short,
+		// Without a run function, cobra takes an unknown subcommand for success.
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
+	}
+	cmd.AddCommand(children...)
+	return cmd
+}

@@ -1,0 +1,77 @@
+package main
+
+import (
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+	"text/tabwriter"
+
+	"wayfind/internal/hint"
+	"wayfind/internal/safetext"
+)
+
+// usageError is a fault in the command line or the configuration.
+type usageError struct{ error }
+
+func (e usageError) Unwrap() error { return e.error }
+
+// errReported is a failure that the command's own output has explained.
+var errReported = errors.New("failed")
+
+// printLine writes one line, on which nothing from an event can act.
+func printLine(w io.Writer, format string, args ...any) {
+	fmt.Fprintln(w, safetext.Line(fmt.Sprintf(format, args...)))
+}
+
+// say prints one line of a result.
+func (a *app) say(format string, args ...any) { printLine(a.stdout, format, args...) }
+
+// note prints one line of progress.
+func (a *app) note(format string, args ...any) { printLine(a.stderr, format, args...) }
+
+func (a *app) warn(format string, args ...any) { a.note("wayfind: warning: "+format, args...) }
+
+func (a *app) printError(err error, fallbackHint string) {
+	prefix := "wayfind: error: "
+	for line := range strings.Lines(strings.TrimSpace(err.Error())) {
+		a.note("%s%s", prefix, strings.TrimSpace(line))
+		prefix = "  "
+	}
+	if text := cmp.Or(hint.Of(err), fallbackHint); text != "" {
+		a.note("wayfind: hint: %s", text)
+	}
+}
+
+// table prints rows in aligned columns, each after indent.
+func (a *app) table(indent string, rows [][]string) {
+	var out strings.Builder
+	w := tabwriter.NewWriter(&out, 0, 0, 2, ' ', 0)
+	for _, row := range rows {
+		cells := make([]string, len(row))
+		for i, cell := range row {
+			cells[i] = safetext.Line(cell)
+		}
+		fmt.Fprintln(w, indent+strings.Join(cells, "\t"))
+	}
+	w.Flush()
+	for line := range strings.Lines(out.String()) {
+		a.say("%s", strings.TrimRight(line, " \n"))
+	}
+}
+
+// result prints value under --json, and otherwise calls plain.
+func (a *app) result(value any, plain func()) error {
+	if !a.json {
+		plain()
+		return nil
+	}
+	text, err := json.MarshalIndent(value, "", "  ")
+	if err != nil {
+		return err
+	}
+	_, err = fmt.Fprintln(a.stdout, safetext.JSON(text))
+	return err
+}

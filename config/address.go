@@ -1,0 +1,105 @@
+package config
+
+import (
+	"cmp"
+	"net"
+	"net/netip"
+	"net/url"
+	"strconv"
+	"strings"
+)
+
+func localhost() netip.Addr { return netip.AddrFrom4([4]byte{127, 0, 0, 1}) }
+
+func parseAddr(host string) (netip.Addr, error) {
+	if strings.EqualFold(host, "localhost") {
+		return localhost(), nil
+	}
+	addr, err := netip.ParseAddr(host)
+	return addr.Unmap(), err
+}
+
+// splitHostPort reads "host", "host:port", "v6", "[v6]" and "[v6]:port".
+func splitHostPort(s string, defaultPort uint16) (host string, port uint16, ok bool) {
+	host, portText, err := net.SplitHostPort(s)
+	if err != nil {
+		return strings.TrimSuffix(strings.TrimPrefix(s, "["), "]"), defaultPort, true
+	}
+	n, err := strconv.ParseUint(portText, 10, 16)
+	return host, uint16(n), err == nil
+}
+
+// listenAddress also reads a port alone, as one on loopback, and ":port", as
+// one on every address.
+func listenAddress(defaultPort uint16) func(string) (netip.AddrPort, error) {
+	return func(s string) (netip.AddrPort, error) {
+		if port, err := strconv.ParseUint(s, 10, 16); err == nil {
+			return netip.AddrPortFrom(localhost(), uint16(port)), nil
+		}
+		host, port, ok := splitHostPort(s, defaultPort)
+		if host == "" && strings.HasPrefix(s, ":") {
+			host = "::"
+		}
+		addr, err := parseAddr(host)
+		if !ok || err != nil {
+			return netip.AddrPort{}, invalid(s, `an IP address and port, such as "127.0.0.1:`+strconv.Itoa(int(defaultPort))+`"`)
+		}
+		return netip.AddrPortFrom(addr, port), nil
+	}
+}
+
+// torAddress reads an address, or a Unix socket, which it returns as "unix:PATH".
+func torAddress(defaultPort uint16) func(string) (string, error) {
+	return func(s string) (string, error) {
+		if path := strings.TrimPrefix(s, "unix:"); strings.HasPrefix(path, "/") {
+			return "unix:" + path, nil
+		}
+		addr, err := listenAddress(defaultPort)(s)
+		return addr.String(), err
+	}
+}
+
+func parsePrefix(s string) (netip.Prefix, error) {
+	if addr, err := parseAddr(s); err == nil {
+		return addr.Prefix(addr.BitLen())
+	}
+	prefix, err := netip.ParsePrefix(s)
+	if err != nil {
+		return prefix, invalid(s, `an address or a network, such as "192.168.1.0/24"`)
+	}
+	return prefix.Masked(), nil
+}
+
+// ParseUpstream reads one entry of dns.upstreams.
+func ParseUpstream(s string) (Upstream, error) {
+	bad := invalid(s, `a DNS server, such as "192.0.2.53", "tls://dns.example" or "https://dns.example/dns-query"`)
+	scheme, rest, found := strings.Cut(s, "://")
+	if !found {
+		scheme, rest = "udp", s
+	}
+	u := Upstream{Scheme: strings.ToLower(scheme)}
+	defaultPort := map[string]uint16{"udp": 53, "tcp": 53, "tls": 853, "https": 443}[u.Scheme]
+	rest, serverName, _ := strings.Cut(rest, "#")
+	rest, path, _ := strings.Cut(rest, "/")
+	host, port, ok := splitHostPort(rest, defaultPort)
+	encrypted := u.Scheme == "tls" || u.Scheme == "https"
+	if !ok || port == 0 || defaultPort == 0 || (path != "" && u.Scheme != "https") || (serverName != "" && !encrypted) {
+		return u, bad
+	}
+	u.Port = port
+	if addr, err := parseAddr(host); err == nil {
+		u.Host = addr.String()
+	} else if u.Host, err = parseName(host); err != nil || !encrypted {
+		return u, bad
+	}
+	if encrypted {
+		u.ServerName = strings.ToLower(cmp.Or(serverName, host))
+	}
+	if u.Scheme == "https" {
+		u.Path = "/" + cmp.Or(path, "dns-query")
+		if _, err := url.ParseRequestURI(u.Path); err != nil {
+			return u, bad
+		}
+	}
+	return u, nil
+}

@@ -1,0 +1,29 @@
+package answer
+
+import (
+	"time"
+
+	"github.com/miekg/dns"
+)
+
+// Records is the reply to one DNS question about a name that the resolver
+// owns. Owner names are in lower case.
+type Records struct {
+	Rcode     int
+	Answer    []dns.RR
+	Authority []dns.RR
+	// Reason says why the answer is a failure, or that it is stale.
+	Reason *dns.EDNS0_EDE
+	// Expires is when the first record behind the answer ends, if one does.
+	// The TTLs above are ceilings: see TTL.
+	Expires time.Time
+	Lease   Lease
+}
+
+// TTL returns what a record whose ceiling is ttl is served with at now.
+func (r *Records) TTL(ttl uint32, now time.Time) uint32 {
+	if r.Expires.IsZero() {
+		return ttl
+	}
+	return uint32(max(0, min(int64(ttl), r.Expires.Unix()-now.Unix())))
+}

@@ -1,0 +1,79 @@
+package answer
+
+import "time"
+
+// A Status is the outcome of a lookup.
+type Status string
+
+// The outcomes.
+const (
+	Found    Status = "found"
+	NotFound Status = "not-found"
+	// Disputed is a FIND name that has claims and no majority.
+	Disputed Status = "disputed"
+	// Blocked is a name whose records exist and that policy refuses.
+	Blocked Status = "blocked"
+	// Unknown means that the answer could not be learned.
+	Unknown Status = "failed"
+)
+
+// A Report explains a name: what `wayfind resolve` prints. Its text comes in
+// part from events, and must be escaped for where it is shown.
+type Report struct {
+	Name string `json:"name"`
+	// Authority is identity, find, upstream, route, onion or local.
+	Authority string `json:"authority"`
+	Status    Status `json:"status"`
+	Reason    string `json:"reason,omitempty"`
+	Stale     bool   `json:"stale"`
+	// Owner is the npub of the identity, or of the FIND name's owner.
+	Owner   string `json:"owner,omitempty"`
+	Service string `json:"service,omitempty"`
+	// Expires is the end of a FIND name's registration.
+	Expires time.Time `json:"expires,omitzero"`
+	Votes   []Vote    `json:"votes,omitempty"`
+	// Rule is the match of the [[rule]] that applied, if one did.
+	Rule string `json:"rule,omitempty"`
+	Tor  string `json:"tor"`
+	// Attested lists the configured certifiers that vouch for the service.
+	Attested []string `json:"attested_by,omitempty"`
+	// Records are in zone-file form.
+	Records []string `json:"records"`
+	// Endpoints are in the order that a connection would try them, and then
+	// those that it would not.
+	Endpoints []Path    `json:"endpoints"`
+	Events    []Verdict `json:"events"`
+	Warnings  []string  `json:"warnings,omitempty"`
+}
+
+// A Vote is one configured registry's say on who owns a name.
+type Vote struct {
+	Registry string `json:"registry"`
+	// Owner is empty if the registry backs nobody.
+	Owner string `json:"owner,omitempty"`
+	// Basis is "state" or "trust graph".
+	Basis      string    `json:"basis,omitempty"`
+	Confidence float64   `json:"confidence,omitempty"`
+	Expires    time.Time `json:"expires,omitzero"`
+}
+
+// A Path is an endpoint, and how a connection would use it.
+type Path struct {
+	URL string `json:"url"`
+	// Via is, for example, "pinned TLS" or "Noise through Tor".
+	Via  string   `json:"via"`
+	Pins []string `json:"pins,omitempty"`
+	// Skipped says why a connection would not use the endpoint.
+	Skipped string `json:"skipped,omitempty"`
+}
+
+// A Verdict says what became of one event.
+type Verdict struct {
+	ID      string    `json:"id"`
+	Kind    int       `json:"kind,omitempty"`
+	D       string    `json:"d,omitempty"`
+	Author  string    `json:"author,omitempty"`
+	Created time.Time `json:"created_at,omitzero"`
+	Used    bool      `json:"used"`
+	Reason  string    `json:"reason"`
+}

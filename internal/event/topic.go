@@ -1,0 +1,108 @@
+package event
+
+import (
+	"crypto/sha256"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/nbd-wtf/go-nostr"
+
+	"wayfind/internal/answer"
+)
+
+// A Class is a shape of query. Topics of one class differ only in their key,
+// so one filter can ask for many of them.
+type Class struct {
+	Kinds []int
+	// Tag is the single-letter tag that holds a topic's key. If it is empty,
+	// the key is the author.
+	Tag string
+	// Authors limits a class with a Tag to these authors. Nil admits anyone.
+	Authors []string
+	// Deletions adds the NIP-09 requests of the topic's author.
+	Deletions bool
+	// Tor sends the class's queries over relay connections of their own,
+	// through Tor.
+	Tor bool
+	// Relays, if set, are asked in place of the working set. They come from
+	// the configuration, and are dialed as configured relays are.
+	Relays []string
+
+	id string
+}
+
+// NewClass returns c ready for use. Equal classes name the same topics.
+func NewClass(c Class) *Class {
+	c.Authors = slices.Clone(c.Authors)
+	slices.Sort(c.Authors)
+	sum := sha256.Sum256(fmt.Append(nil, c.Kinds, c.Tag, c.Authors, c.Deletions, c.Tor, c.Relays))
+	c.id = string(sum[:8])
+	return &c
+}
+
+// ID identifies the class. It is part of the cache's format on disk.
+func (c *Class) ID() string { return c.id }
+
+// Topic returns the class's topic for key.
+func (c *Class) Topic(key string) Topic { return Topic{c, key} }
+
+// Filter asks for the events of the topics with these keys, without deletions.
+func (c *Class) Filter(keys []string) nostr.Filter {
+	if c.Tag == "" {
+		return nostr.Filter{Kinds: c.Kinds, Authors: keys}
+	}
+	return nostr.Filter{Kinds: c.Kinds, Authors: c.Authors, Tags: nostr.TagMap{c.Tag: keys}}
+}
+
+// Keys returns the keys of the class's topics to which ev belongs.
+func (c *Class) Keys(ev *nostr.Event) []string {
+	if !slices.Contains(c.Kinds, ev.Kind) && (!c.Deletions || ev.Kind != nostr.KindDeletion) {
+		return nil
+	}
+	if c.Tag == "" {
+		return []string{ev.PubKey}
+	}
+	if _, ok := slices.BinarySearch(c.Authors, ev.PubKey); !ok && c.Authors != nil {
+		return nil
+	}
+	var keys []string
+	for _, tag := range Tags(ev, c.Tag) {
+		keys = append(keys, tag[1])
+	}
+	return keys
+}
+
+// A Topic is the unit of fetching, subscribing and caching: one identity's
+// records, say, or one name's states.
+type Topic struct {
+	Class *Class
+	Key   string
+}
+
+// ID identifies the topic.
+func (t Topic) ID() string { return t.Class.id + t.Key }
+
+// Held is a verified event, and when this machine first saw it.
+type Held struct {
+	*nostr.Event
+	Seen time.Time
+}
+
+// A Rejection is an event that a relay sent and that failed verification.
+type Rejection struct {
+	ID, Relay, Reason string
+}
+
+// A Snapshot is what is known of a topic at one moment. It is never modified.
+type Snapshot struct {
+	// Events holds the last few versions of each event, in no order.
+	Events   []Held
+	Rejected []Rejection
+	// Answered is set once a relay has sent what it has.
+	Answered bool
+	// Settled is set once no relay is being waited for.
+	Settled bool
+	// Version ends when Events or Answered changes.
+	Version *answer.Version
+}

@@ -1,0 +1,87 @@
+// Package relayurl puts relay addresses in one normal form, so that they can
+// be compared as strings.
+package relayurl
+
+import (
+	"fmt"
+	"net"
+	"net/url"
+	"strconv"
+	"strings"
+
+	"wayfind/internal/keys"
+	"wayfind/internal/safetext"
+)
+
+const maxLength = 512
+
+// Normalize returns raw with its scheme and host in lower case, and without a
+// default port, trailing slash or fragment. The path keeps its case, which
+// go-nostr's NormalizeURL loses. No scheme means wss; http and https mean ws
+// and wss.
+func Normalize(raw string) (string, error) {
+	fail := func(why string) (string, error) {
+		return "", fmt.Errorf(`"%s" is not a relay URL: %s`, safetext.Clip(raw, 80), why)
+	}
+	s := strings.TrimSpace(raw)
+	if strings.Contains(strings.ToLower(s), "nsec1") {
+		raw = "…nsec1…"
+		return fail("it holds a secret key")
+	}
+	if !strings.Contains(s, "://") {
+		s = "wss://" + strings.TrimPrefix(s, "nostr:")
+	}
+	u, err := url.Parse(s)
+	if err != nil || len(s) > maxLength || safetext.Line(s) != s || strings.Contains(s, " ") {
+		return fail("it is malformed")
+	}
+	var defaultPort string
+	switch u.Scheme {
+	case "ws", "http":
+		u.Scheme, defaultPort = "ws", "80"
+	case "wss", "https":
+		u.Scheme, defaultPort = "wss", "443"
+	default:
+		return fail("it must begin with wss:// or ws://")
+	}
+	host, port := strings.TrimSuffix(strings.ToLower(u.Hostname()), "."), u.Port()
+	if host == "" || strings.ContainsAny(host, `,;"'<>`) {
+		return fail("it does not name one host")
+	}
+	if u.User != nil {
+		return fail("it has a user name")
+	}
+	if port == "" {
+		port = defaultPort
+	}
+	if n, err := strconv.ParseUint(port, 10, 16); err != nil || n == 0 {
+		return fail("its port is not from 1 to 65535")
+	}
+	normal := u.Scheme + "://" + strings.TrimSuffix(net.JoinHostPort(host, port), ":"+defaultPort)
+	normal += strings.TrimRight(u.EscapedPath(), "/")
+	if u.RawQuery != "" {
+		normal += "?" + u.RawQuery
+	}
+	return normal, nil
+}
+
+// Host returns the host of a URL in normal form.
+func Host(normal string) string {
+	u, err := url.Parse(normal)
+	if err != nil {
+		return ""
+	}
+	return u.Hostname()
+}
+
+// IsIdentity reports whether a URL in normal form names its relay by key, as
+// wss://npub1… does, so that other relays are needed to find it.
+func IsIdentity(normal string) bool {
+	host := Host(normal)
+	if strings.HasSuffix(host, ".nostr") {
+		return true
+	}
+	last := host[strings.LastIndexByte(host, '.')+1:]
+	_, err := keys.ParsePublic(last)
+	return err == nil && strings.HasPrefix(last, "npub1")
+}

@@ -1,0 +1,56 @@
+// Package safetext keeps text from events, relays and peers from acting on a
+// terminal.
+package safetext
+
+import (
+	"fmt"
+	"strconv"
+	"strings"
+	"unicode"
+	"unicode/utf16"
+	"unicode/utf8"
+)
+
+// Line returns s with every control character, direction override and invalid
+// byte written as a Go escape, so that it prints as one inert line.
+func Line(s string) string {
+	var b strings.Builder
+	for len(s) > 0 {
+		r, size := utf8.DecodeRuneInString(s)
+		if unicode.IsGraphic(r) && (r != utf8.RuneError || size > 1) {
+			b.WriteString(s[:size])
+		} else {
+			quoted := strconv.QuoteToASCII(s[:size])
+			b.WriteString(quoted[1 : len(quoted)-1])
+		}
+		s = s[size:]
+	}
+	return b.String()
+}
+
+// Clip is Line for text of unknown length: it keeps at most limit bytes of s.
+func Clip(s string, limit int) string {
+	if len(s) <= limit {
+		return Line(s)
+	}
+	for limit > 0 && !utf8.RuneStart(s[limit]) {
+		limit--
+	}
+	return Line(s[:limit]) + "…"
+}
+
+// JSON escapes what encoding/json leaves bare in strings and a terminal may
+// still act on, such as C1 controls. The result decodes to the same value.
+func JSON(text []byte) string {
+	var b strings.Builder
+	for _, r := range string(text) {
+		if r < unicode.MaxASCII || unicode.IsGraphic(r) {
+			b.WriteRune(r)
+			continue
+		}
+		for _, unit := range utf16.AppendRune(nil, r) {
+			fmt.Fprintf(&b, `\u%04x`, unit)
+		}
+	}
+	return b.String()
+}
