@@ -1,0 +1,28 @@
+// Package ncc reads and builds the events of NCC-02 (service records,
+// attestations, revocations) and NCC-05 (locators). It reads every spelling
+// that existing implementations write, and writes one that they all read.
+//
+// Parsers check form only: signatures are checked where an event enters, and
+// time and selection are the resolver's. Builders return unsigned events.
+package ncc
+
+import (
+	"fmt"
+
+	"github.com/nbd-wtf/go-nostr"
+)
+
+// The event kinds.
+const (
+	KindLocator     = 30058
+	KindService     = 30059
+	KindAttestation = 30060
+	KindRevocation  = 30061
+)
+
+func checkKind(ev *nostr.Event, kind int) error {
+	if ev.Kind != kind {
+		return fmt.Errorf("it is of kind %d, not %d", ev.Kind, kind)
+	}
+	return nil
+}
