@@ -1,0 +1,108 @@
+// Package pipe joins two connections so that each peer sees what the other
+// does: its bytes, its half-close, and its failure. A joined pair that is idle
+// holds two goroutines and almost no buffers.
+package pipe
+
+import (
+	"errors"
+	"io"
+	"net"
+	"sync/atomic"
+	"time"
+)
+
+// Linger is how long a peer may stay silent once the other has finished, when
+// that cannot be passed on. Tor has no half-close, so a client that has gone
+// looks the same as one that waits for its reply.
+const Linger = 60 * time.Second
+
+// An end is one of two joined connections.
+type end struct {
+	net.Conn
+	// lingering is set once silence for Linger ends the reading of Conn.
+	lingering atomic.Bool
+}
+
+// Join copies between a and b until both directions have ended, and closes
+// both. The end of one direction is passed on by CloseWrite; where there is no
+// such method it is held back, and the reply may still come. A connection that
+// fails, or is closed from outside, resets the other, so that a stream that was
+// cut short does not look complete.
+func Join(a, b net.Conn) {
+	x, y := &end{Conn: a}, &end{Conn: b}
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		forward(x, y)
+	}()
+	forward(y, x)
+	<-done
+	a.Close()
+	b.Close()
+}
+
+func forward(dst, src *end) {
+	readErr, writeErr := copyStream(dst, src)
+	switch {
+	case writeErr != nil:
+		// A server may answer and close without reading the whole request. Its
+		// answer is still to be delivered.
+		dst.linger()
+	case errors.Is(readErr, io.EOF), src.lingering.Load() && isTimeout(readErr):
+		if !closeWrite(dst.Conn) {
+			dst.linger()
+		}
+	default:
+		Abort(dst.Conn)
+		Abort(src.Conn)
+	}
+}
+
+func (e *end) linger() {
+	e.lingering.Store(true)
+	e.progress()
+}
+
+// progress restarts the wait of a lingering end.
+func (e *end) progress() {
+	if e.lingering.Load() {
+		_ = e.SetReadDeadline(time.Now().Add(Linger)) // fails only if closed, which the next read reports
+	}
+}
+
+func isTimeout(err error) bool {
+	netErr, ok := errors.AsType[net.Error](err)
+	return ok && netErr.Timeout()
+}
+
+type (
+	halfCloser interface{ CloseWrite() error }
+	// A layer is a connection inside another, as *tls.Conn is.
+	layer interface{ NetConn() net.Conn }
+)
+
+func closeWrite(conn net.Conn) bool {
+	c, ok := conn.(halfCloser)
+	if !ok {
+		return false
+	}
+	if c.CloseWrite() == nil {
+		return true
+	}
+	// crypto/tls gives up on its close_notify after five seconds, which a slow
+	// reader can outlast. The layer below can queue an end without waiting.
+	inner, ok := conn.(layer)
+	return ok && closeWrite(inner.NetConn())
+}
+
+// Abort closes conn at once and without a goodbye: TLS sends no close_notify,
+// and TCP sends a reset.
+func Abort(conn net.Conn) {
+	switch c := conn.(type) {
+	case layer:
+		Abort(c.NetConn())
+	case *net.TCPConn:
+		_ = c.SetLinger(0) // without it the close is merely orderly
+	}
+	conn.Close()
+}

@@ -1,0 +1,15 @@
+//go:build !unix
+
+package pipe
+
+import (
+	"errors"
+	"net"
+)
+
+// socket is never made here: every connection is read through its Read.
+type socket struct{}
+
+func bareSocket(net.Conn) (socket, bool) { return socket{}, false }
+
+func (socket) copyTo(_, _ *end) (readErr, writeErr error) { return errors.ErrUnsupported, nil }

@@ -1,0 +1,31 @@
+package pipe
+
+import (
+	"io"
+	"net"
+
+	"golang.org/x/sys/unix"
+)
+
+// spliceMin is the least that is worth the extra system calls of a splice.
+const spliceMin = 16 << 10
+
+// splice moves what is queued on the socket to dst inside the kernel. It asks
+// for no more than is there, so the runtime's pipe is never held while waiting
+// for the peer, and any error is dst's.
+func (s socket) splice(dst, src *end) error {
+	to, ok := dst.Conn.(*net.TCPConn)
+	if !ok {
+		return nil
+	}
+	var queued int
+	measure := func(fd uintptr) { queued, _ = unix.IoctlGetInt(int(fd), unix.SIOCINQ) }
+	rest := &io.LimitedReader{R: src.Conn}
+	for !src.lingering.Load() && s.raw.Control(measure) == nil && queued >= spliceMin {
+		rest.N = int64(queued)
+		if n, err := to.ReadFrom(rest); err != nil || n == 0 {
+			return err
+		}
+	}
+	return nil
+}

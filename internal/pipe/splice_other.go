@@ -1,0 +1,6 @@
+//go:build unix && !linux
+
+package pipe
+
+// splice does nothing: only Linux has the system call.
+func (socket) splice(_, _ *end) error { return nil }
