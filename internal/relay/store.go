@@ -1,0 +1,200 @@
+package relay
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"runtime/debug"
+	"time"
+
+	bolt "go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
+
+	"wayfind/internal/hint"
+)
+
+const (
+	formatVersion = 1
+	// lockTimeout lets a relay that is being restarted let go of the file.
+	lockTimeout = time.Second
+)
+
+// The store's buckets, and the keys of the first.
+const (
+	metaBucket   = "meta"
+	eventsBucket = "events"
+	indexBucket  = "index"
+	expiryBucket = "expiry"
+
+	versionKey = "version"
+	usedKey    = "used"
+)
+
+type store struct {
+	db       *bolt.DB
+	capacity int64
+}
+
+// tables are the store's buckets within one transaction.
+type tables struct {
+	meta, events, index, expiry *bolt.Bucket
+}
+
+func openStore(path string, capacity int64) (*store, error) {
+	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
+		return nil, err
+	}
+	s := &store{capacity: capacity}
+	err := guard(func() (err error) {
+		if err := inspect(path); err != nil {
+			return err
+		}
+		if s.db, err = bolt.Open(path, 0o600, &bolt.Options{Timeout: lockTimeout, FreelistType: bolt.FreelistMapType}); err != nil {
+			return err
+		}
+		return s.db.Update(create)
+	})
+	if err != nil && s.db != nil {
+		s.db.Close()
+	}
+	switch {
+	case errors.Is(err, bolterrors.ErrTimeout):
+		err = hint.Wrap(errors.New("another relay is using it"), "stop that one, or give this one its own --state-dir")
+	case errors.Is(err, errDamaged), errors.Is(err, bolterrors.ErrInvalid), errors.Is(err, bolterrors.ErrChecksum):
+		err = hint.Wrap(err, "restore the file from a copy, or move it aside to start empty")
+	}
+	return s, err
+}
+
+var errDamaged = errors.New("the file is damaged")
+
+// inspect refuses a file that must not be written to: one cut short, at which
+// bbolt would fault, or one in a later format.
+func inspect(path string) error {
+	info, err := os.Stat(path)
+	if err != nil || info.Size() == 0 {
+		return nil // Opening it for writing makes it, or says why not.
+	}
+	db, err := bolt.Open(path, 0, &bolt.Options{ReadOnly: true, Timeout: lockTimeout})
+	if err != nil {
+		return err
+	}
+	defer db.Close()
+	return db.View(func(tx *bolt.Tx) error {
+		if info, err = os.Stat(path); err == nil && info.Size() < tx.Size() {
+			return fmt.Errorf("%w: it has %d of its %d bytes", errDamaged, info.Size(), tx.Size())
+		}
+		if t := tablesOf(tx); t.meta != nil && t.number(versionKey) > formatVersion {
+			return fmt.Errorf("it is in format %d, from a later wayfind; this one reads format %d", t.number(versionKey), formatVersion)
+		}
+		return nil
+	})
+}
+
+func create(tx *bolt.Tx) error {
+	for _, name := range []string{metaBucket, eventsBucket, indexBucket, expiryBucket} {
+		if _, err := tx.CreateBucketIfNotExists([]byte(name)); err != nil {
+			return err
+		}
+	}
+	return tablesOf(tx).setNumber(versionKey, formatVersion)
+}
+
+// guard turns the fault or panic with which bbolt meets a damaged page into
+// an error.
+func guard(f func() error) (err error) {
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
+	defer func() {
+		if p := recover(); p != nil {
+			err = fmt.Errorf("%w: %v", errDamaged, p)
+		}
+	}()
+	return f()
+}
+
+func tablesOf(tx *bolt.Tx) tables {
+	return tables{
+		tx.Bucket([]byte(metaBucket)), tx.Bucket([]byte(eventsBucket)),
+		tx.Bucket([]byte(indexBucket)), tx.Bucket([]byte(expiryBucket)),
+	}
+}
+
+func (s *store) view(f func(tables) error) error {
+	return guard(func() error {
+		return s.db.View(func(tx *bolt.Tx) error { return f(tablesOf(tx)) })
+	})
+}
+
+// update returns once f's changes are on disk.
+func (s *store) update(f func(tables) error) error {
+	return guard(func() error {
+		return s.db.Update(func(tx *bolt.Tx) error {
+			t := tablesOf(tx)
+			t.events.FillPercent = 1 // Its keys only ever grow.
+			return f(t)
+		})
+	})
+}
+
+func (t tables) number(key string) int64 {
+	if value := t.meta.Get([]byte(key)); len(value) == 8 {
+		return int64(binary.BigEndian.Uint64(value))
+	}
+	return 0
+}
+
+func (t tables) setNumber(key string, n int64) error {
+	return t.meta.Put([]byte(key), number(uint64(n)))
+}
+
+func (t tables) record(key []byte) (record, bool) { return decodeRecord(key, t.events.Get(key)) }
+
+// newest returns the first index key of a term, or nil.
+func (t tables) newest(of term) []byte {
+	if key, _ := t.index.Cursor().Seek(of[:]); bytes.HasPrefix(key, of[:]) {
+		return key
+	}
+	return nil
+}
+
+// lookup returns the event of a term that has at most one.
+func (t tables) lookup(of term) (record, bool) {
+	if key := t.newest(of); key != nil {
+		return t.record(numberOf(key))
+	}
+	return record{}, false
+}
+
+func (t tables) insert(rec record, text []byte, under []term) error {
+	position := rec.position()
+	for _, term := range under {
+		if err := t.index.Put(append(term[:], position...), nil); err != nil {
+			return err
+		}
+	}
+	if key, ok := rec.expiryKey(); ok {
+		if err := t.expiry.Put(key, nil); err != nil {
+			return err
+		}
+	}
+	return errors.Join(
+		t.events.Put(number(rec.Seq), encodeRecord(rec.Seen, text)),
+		t.setNumber(usedKey, t.number(usedKey)+cost(rec.size, len(under))))
+}
+
+func (t tables) remove(rec record) error {
+	position, under := rec.position(), terms(rec.Event)
+	for _, term := range under {
+		if err := t.index.Delete(append(term[:], position...)); err != nil {
+			return err
+		}
+	}
+	key, _ := rec.expiryKey()
+	return errors.Join(
+		t.expiry.Delete(key),
+		t.events.Delete(number(rec.Seq)),
+		t.setNumber(usedKey, t.number(usedKey)-cost(rec.size, len(under))))
+}
