@@ -1,0 +1,250 @@
+package noise
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/flynn/noise"
+	"golang.org/x/crypto/chacha20poly1305"
+)
+
+const (
+	headerSize = 2
+	tagSize    = chacha20poly1305.Overhead
+	maxMessage = noise.MaxMsgLen
+	// maxPayload is ours to enforce; the library would encrypt more.
+	maxPayload = maxMessage - tagSize
+	// closeTimeout is how long Close waits to tell a peer that is not reading.
+	closeTimeout = 5 * time.Second
+)
+
+var (
+	// ErrTampered means that a frame was changed, repeated, dropped or reordered.
+	ErrTampered = errors.New("noise: a frame failed authentication")
+	// ErrTruncated means that the connection ended before the peer ended its stream.
+	ErrTruncated = fmt.Errorf("noise: the stream was cut short: %w", io.ErrUnexpectedEOF)
+
+	errWriteClosed = fmt.Errorf("noise: write after the end of the stream: %w", net.ErrClosed)
+)
+
+// A buffer holds a message and one header: its own when writing, and the next
+// message's when reading.
+type buffer [maxMessage + headerSize]byte
+
+// buffers are borrowed per frame, so an idle connection holds none.
+var buffers = sync.Pool{New: func() any { return new(buffer) }}
+
+// A Conn is an established connection. A Read that times out can be repeated;
+// after a failed Write, as in crypto/tls, every later one fails.
+type Conn struct {
+	conn    net.Conn
+	request request
+	peer    [32]byte
+	closed  atomic.Bool
+
+	in struct {
+		sync.Mutex
+		cipher    *noise.CipherState
+		header    [headerSize]byte
+		headerLen int
+		buf       *buffer
+		filled    int    // how much of the current frame is in buf
+		plain     []byte // decrypted, and not yet read
+		err       error
+	}
+	out struct {
+		sync.Mutex
+		cipher *noise.CipherState
+		err    error
+	}
+}
+
+// Name returns the name that the client asked for: printable ASCII, and
+// otherwise unchecked.
+func (c *Conn) Name() string { return c.request.name }
+
+// Port returns the port that the client asked for.
+func (c *Conn) Port() uint16 { return c.request.port }
+
+// PeerKey returns the static key that the other side proved it holds.
+func (c *Conn) PeerKey() [32]byte { return c.peer }
+
+// NetConn returns the connection beneath. Closing that instead of c shows the
+// peer a truncated stream, which is the way to pass a failure on.
+func (c *Conn) NetConn() net.Conn { return c.conn }
+
+// Read returns io.EOF only if the peer ended its stream.
+func (c *Conn) Read(p []byte) (int, error) {
+	in := &c.in
+	in.Lock()
+	defer in.Unlock()
+	switch {
+	case in.err != nil:
+		return 0, in.err
+	case c.closed.Load():
+		return 0, net.ErrClosed
+	case len(p) == 0:
+		return 0, nil
+	}
+	if len(in.plain) == 0 {
+		message, err := c.readFrame()
+		if err != nil {
+			return 0, c.readFailed(err)
+		}
+		direct := len(message)-tagSize <= len(p)
+		into := message[:0]
+		if direct {
+			into = p[:0]
+		}
+		plain, err := in.cipher.Decrypt(into, nil, message)
+		switch {
+		case err != nil:
+			return 0, c.endRead(ErrTampered)
+		case len(plain) == 0:
+			return 0, c.endRead(io.EOF)
+		case direct:
+			c.releaseBuffer()
+			return len(plain), nil
+		}
+		in.plain = plain
+	}
+	n := copy(p, in.plain)
+	if in.plain = in.plain[n:]; len(in.plain) == 0 {
+		c.releaseBuffer()
+	}
+	return n, nil
+}
+
+// readFrame returns the next message. Its progress is kept in c.in, so after a
+// timeout it goes on where it stopped.
+func (c *Conn) readFrame() ([]byte, error) {
+	in := &c.in
+	n, err := io.ReadFull(c.conn, in.header[in.headerLen:])
+	if in.headerLen += n; err != nil {
+		return nil, err
+	}
+	size := int(binary.BigEndian.Uint16(in.header[:]))
+	if in.buf == nil {
+		in.buf = buffers.Get().(*buffer)
+	}
+	// Taking the next header too makes a busy stream cost one read per frame.
+	n, err = io.ReadAtLeast(c.conn, in.buf[in.filled:size+headerSize], size-in.filled)
+	if in.filled += n; err != nil {
+		return nil, err
+	}
+	in.headerLen = copy(in.header[:], in.buf[size:in.filled])
+	in.filled = 0
+	return in.buf[:size], nil
+}
+
+func (c *Conn) readFailed(err error) error {
+	if netErr, ok := errors.AsType[net.Error](err); ok && netErr.Timeout() {
+		return err
+	}
+	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+		err = ErrTruncated
+	}
+	return c.endRead(err)
+}
+
+// endRead makes err the result of every later Read. Anything but the peer's
+// own end of stream ends both directions.
+func (c *Conn) endRead(err error) error {
+	c.in.err = err
+	c.releaseBuffer()
+	if !errors.Is(err, io.EOF) {
+		c.conn.Close()
+	}
+	return err
+}
+
+func (c *Conn) releaseBuffer() {
+	if c.in.buf != nil {
+		buffers.Put(c.in.buf)
+	}
+	c.in.buf, c.in.plain = nil, nil
+}
+
+func (c *Conn) Write(p []byte) (written int, err error) {
+	c.out.Lock()
+	defer c.out.Unlock()
+	for c.out.err == nil && len(p) > 0 {
+		// Equal frames, so that 64 KiB does not end in one of 17 bytes.
+		frames := (len(p) + maxPayload - 1) / maxPayload
+		size := (len(p) + frames - 1) / frames
+		if c.out.err = c.writeFrame(p[:size]); c.out.err == nil {
+			written, p = written+size, p[size:]
+		}
+	}
+	return written, c.out.err
+}
+
+func (c *Conn) writeFrame(payload []byte) error {
+	buf := buffers.Get().(*buffer)
+	defer buffers.Put(buf)
+	frame, err := c.out.cipher.Encrypt(buf[:headerSize], nil, payload)
+	if err != nil {
+		return err
+	}
+	binary.BigEndian.PutUint16(frame, uint16(len(frame)-headerSize))
+	_, err = c.conn.Write(frame)
+	return err
+}
+
+// CloseWrite ends this side's stream with an empty frame. The connection
+// beneath stays open both ways, so this works through Tor too.
+func (c *Conn) CloseWrite() error {
+	c.out.Lock()
+	defer c.out.Unlock()
+	return c.endWrite()
+}
+
+func (c *Conn) endWrite() error {
+	if errors.Is(c.out.err, errWriteClosed) {
+		return nil
+	}
+	if c.out.err == nil {
+		c.out.err = c.writeFrame(nil)
+	}
+	if c.out.err != nil {
+		return c.out.err
+	}
+	c.out.err = errWriteClosed
+	return nil
+}
+
+// Close ends the stream and the connection. If it interrupts a Write, the
+// peer sees a truncated stream.
+func (c *Conn) Close() error {
+	if c.closed.Swap(true) {
+		return net.ErrClosed
+	}
+	if c.out.TryLock() {
+		// A peer that has already gone is no failure of Close.
+		_ = c.conn.SetWriteDeadline(time.Now().Add(closeTimeout))
+		_ = c.endWrite()
+		c.out.Unlock()
+	}
+	return c.conn.Close()
+}
+
+// LocalAddr implements net.Conn.
+func (c *Conn) LocalAddr() net.Addr { return c.conn.LocalAddr() }
+
+// RemoteAddr implements net.Conn.
+func (c *Conn) RemoteAddr() net.Addr { return c.conn.RemoteAddr() }
+
+// SetDeadline implements net.Conn.
+func (c *Conn) SetDeadline(t time.Time) error { return c.conn.SetDeadline(t) }
+
+// SetReadDeadline implements net.Conn.
+func (c *Conn) SetReadDeadline(t time.Time) error { return c.conn.SetReadDeadline(t) }
+
+// SetWriteDeadline implements net.Conn.
+func (c *Conn) SetWriteDeadline(t time.Time) error { return c.conn.SetWriteDeadline(t) }
