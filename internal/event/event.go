@@ -119,3 +119,16 @@ func Replaces(a, b *nostr.Event) bool {
 	}
 	return a.ID < b.ID
 }
+
+// Size estimates the bytes of memory that ev holds.
+func Size(ev *nostr.Event) int {
+	const fixed, perTag, perValue = 400, 24, 24
+	size := fixed + len(ev.Content)
+	for _, tag := range ev.Tags {
+		size += perTag + perValue*cap(tag)
+		for _, value := range tag {
+			size += len(value)
+		}
+	}
+	return size
+}

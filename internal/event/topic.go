@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"slices"
+	"strconv"
 	"time"
 
 	"github.com/nbd-wtf/go-nostr"
@@ -57,7 +58,7 @@ func (c *Class) Filter(keys []string) nostr.Filter {
 
 // Keys returns the keys of the class's topics to which ev belongs.
 func (c *Class) Keys(ev *nostr.Event) []string {
-	if !slices.Contains(c.Kinds, ev.Kind) && (!c.Deletions || ev.Kind != nostr.KindDeletion) {
+	if !slices.Contains(c.Kinds, ev.Kind) && !c.deletes(ev) {
 		return nil
 	}
 	if c.Tag == "" {
@@ -71,6 +72,18 @@ func (c *Class) Keys(ev *nostr.Event) []string {
 		keys = append(keys, tag[1])
 	}
 	return keys
+}
+
+// deletes reports whether ev may be a deletion of the class's events.
+func (c *Class) deletes(ev *nostr.Event) bool {
+	if !c.Deletions || ev.Kind != nostr.KindDeletion {
+		return false
+	}
+	kinds := Tags(ev, "k")
+	return len(kinds) == 0 || slices.ContainsFunc(kinds, func(tag nostr.Tag) bool {
+		kind, err := strconv.Atoi(tag[1])
+		return err == nil && slices.Contains(c.Kinds, kind)
+	})
 }
 
 // A Topic is the unit of fetching, subscribing and caching: one identity's
