@@ -1,0 +1,136 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/miekg/dns"
+	"github.com/spf13/cobra"
+
+	"wayfind/internal/install"
+)
+
+func (a *app) installCommand() *cobra.Command {
+	var o install.Options
+	cmd := &cobra.Command{
+		Use:   "install",
+		Short: "Run the daemon as a service, and point the system's DNS at it",
+		Long: `Run the daemon as an unprivileged service, and point the system's DNS at it.
+
+Where the system can route by suffix, only wayfind's names go to the daemon, so
+that a stopped daemon costs nothing else. If DNS does not work afterwards, all is
+put back. Run it again to apply a new binary or other flags.
+
+A file given with --config becomes the service's configuration. --relay and
+--key-file are passed on to the service.`,
+		Example: "  wayfind install --dry-run\n  sudo wayfind install\n  sudo wayfind install --all --config my.toml",
+		Args:    cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			steps, err := a.installTarget(&o.Target)
+			if err == nil {
+				err = a.completeInstall(&o)
+			}
+			if err != nil {
+				return err
+			}
+			setup, err := install.Install(cmd.Context(), o)
+			if err != nil {
+				return err
+			}
+			return a.result(struct {
+				install.Setup
+				Steps []install.Step `json:"steps"`
+			}{setup, *steps}, func() { a.sayInstalled(o.Target, setup) })
+		},
+	}
+	addTargetFlags(cmd, &o.Target)
+	cmd.Flags().BoolVar(&o.All, "all", false, "send every name to wayfind, and not only its own")
+	cmd.Flags().StringVar((*string)(&o.Method), "method", "", fmt.Sprintf("use `WAY`, one of %v, and not the one that is detected", install.Methods()))
+	cmd.Flags().StringVar(&o.CheckName, "check-name", "example.com", "check that the ordinary `NAME` still resolves afterwards")
+	return cmd
+}
+
+func addTargetFlags(cmd *cobra.Command, t *install.Target) {
+	cmd.Flags().StringVar(&t.Root, "root", "", "only change files, under `DIR`, and run nothing")
+	cmd.Flags().BoolVar(&t.DryRun, "dry-run", false, "show the plan and change nothing (with -v, each file's text too)")
+}
+
+// installTarget checks --root, and has the steps printed or, for --json, kept.
+func (a *app) installTarget(t *install.Target) (*[]install.Step, error) {
+	if t.Root != "" {
+		root, err := filepath.Abs(t.Root)
+		if info, statErr := os.Stat(root); statErr == nil && !info.IsDir() {
+			err = fmt.Errorf("%s is not a directory", root)
+		}
+		if err != nil {
+			return nil, usageError{fmt.Errorf("--root: %w", err)}
+		}
+		t.Root = root
+	}
+	steps := []install.Step{}
+	t.Report = func(s install.Step) {
+		steps = append(steps, s)
+		switch {
+		case s.Action == install.Warn:
+			a.warn("%s", s.What)
+		case a.json:
+		case s.Detail != "":
+			a.say("%-7s  %s (%s)", s.Action, s.What, s.Detail)
+		default:
+			a.say("%-7s  %s", s.Action, s.What)
+		}
+		if a.verbose && !a.json {
+			for line := range strings.Lines(s.Text) {
+				a.say("         | %s", strings.ReplaceAll(strings.TrimRight(line, "\r\n"), "\t", "    "))
+			}
+		}
+	}
+	return &steps, nil
+}
+
+func (a *app) completeInstall(o *install.Options) (err error) {
+	if o.Method != "" && !slices.Contains(install.Methods(), o.Method) {
+		return usageError{fmt.Errorf("--method: %q is not one of %v", o.Method, install.Methods())}
+	}
+	if _, ok := dns.IsDomainName(o.CheckName); !ok {
+		return usageError{fmt.Errorf("--check-name: %q is not a domain name", o.CheckName)}
+	}
+	if a.flags.StateDir != "" {
+		a.warn("--state-dir is not passed on: the service has a directory of its own")
+	}
+	// The file of whoever runs sudo is not the service's unless it is named.
+	a.flags.File = cmp.Or(a.flags.File, o.ConfigFile())
+	if o.Config, err = a.config(); err != nil {
+		return err
+	}
+	if len(a.flags.Relays) > 0 {
+		o.Relays = o.Config.Relays
+	}
+	o.Suffixes = append([]string{"nostr"}, o.Config.FIND.TLDs...)
+	if o.Executable, err = os.Executable(); err != nil {
+		return fmt.Errorf("find this program: %w", err)
+	}
+	return nil
+}
+
+func (a *app) sayInstalled(t install.Target, s install.Setup) {
+	names := "Every name goes"
+	if !s.All {
+		names = "Names under ." + strings.Join(s.Suffixes, ", .") + " go"
+	}
+	a.say("")
+	switch {
+	case t.DryRun:
+		a.say("Nothing was changed. With this plan:")
+	case t.Root != "":
+		a.say("The files are under %s. On that system:", t.Root)
+	}
+	a.say("%s to wayfind at %s, by way of %s.", names, s.Address, s.Method)
+	if !t.DryRun && t.Root == "" {
+		a.say("`wayfind status` shows what is left to set up; `wayfind uninstall` undoes this.")
+	}
+}

@@ -1,0 +1,113 @@
+package install
+
+import (
+	"errors"
+	"fmt"
+	"html"
+	"os/exec"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+const (
+	launchdLabel   = "wayfind.daemon"
+	launchdPlist   = "/Library/LaunchDaemons/" + launchdLabel + ".plist"
+	launchdAccount = "_wayfind"
+	launchdLog     = "/var/lib/wayfind/wayfind.log"
+
+	// macOS sets these ids aside for the accounts of services.
+	firstRoleID, lastRoleID = 450, 499
+)
+
+func launchdScript(s Setup) script {
+	state, account, job := s.Method.layout().state, "/Users/"+launchdAccount, "system/"+launchdLabel
+	flush := []command{may("dscacheutil", "-flushcache"), may("killall", "-HUP", "mDNSResponder")}
+	sc := script{
+		route:   flush,
+		unroute: flush,
+		stop:    []command{may("launchctl", "bootout", job)},
+		forget:  []command{may("dscl", ".", "-delete", account)},
+		log:     []string{"tail", "-n", "3", launchdLog},
+	}
+	for _, field := range [][2]string{
+		{"UniqueID", strconv.Itoa(s.Account)},
+		{"PrimaryGroupID", "-2"}, // nobody
+		{"UserShell", "/usr/bin/false"},
+		{"NFSHomeDirectory", "/var/empty"},
+		{"IsHidden", "1"},
+	} {
+		sc.start = append(sc.start, must("dscl", ".", "-create", account, field[0], field[1]))
+	}
+	for _, path := range s.Secrets {
+		sc.start = append(sc.start, must("chmod", "+a", launchdAccount+" allow read", path))
+		sc.stop = append(sc.stop, may("chmod", "-a", launchdAccount+" allow read", path))
+	}
+	sc.start = append(sc.start,
+		must("mkdir", "-p", state),
+		must("chown", "-R", launchdAccount, state),
+		// Other users reach the control socket here, and can list nothing.
+		must("chmod", "711", state),
+		may("launchctl", "bootout", job),
+		must("launchctl", "bootstrap", "system", launchdPlist),
+	)
+	return sc
+}
+
+// freeAccount returns an id for the service's account.
+func freeAccount(live bool) (int, error) {
+	var taken []string
+	if live {
+		list, err := exec.Command("dscl", ".", "-list", "/Users", "UniqueID").Output()
+		if err != nil {
+			return 0, fmt.Errorf("list the accounts: %w", err)
+		}
+		taken = strings.Fields(string(list))
+	}
+	for id := firstRoleID; id <= lastRoleID; id++ {
+		if !slices.Contains(taken, strconv.Itoa(id)) {
+			return id, nil
+		}
+	}
+	return 0, errors.New("every id for a service's account is in use")
+}
+
+func launchdJob(s Setup) file {
+	var arguments strings.Builder
+	for _, word := range s.Command {
+		fmt.Fprintf(&arguments, "\t\t<string>%s</string>\n", html.EscapeString(word))
+	}
+	return textFile(launchdPlist, fmt.Sprintf(`<?xml version="1.0" encoding="UTF-8"?>
+<!DOCTYPE plist PUBLIC "-//Apple//DTD PLIST 1.0//EN" "http://www.apple.com/DTDs/PropertyList-1.0.dtd">
+<plist version="1.0">
+<dict>
+	<key>Label</key><string>%s</string>
+	<key>ProgramArguments</key>
+	<array>
+%s	</array>
+	<key>UserName</key><string>%s</string>
+	<key>RunAtLoad</key><true/>
+	<key>KeepAlive</key><true/>
+	<key>StandardErrorPath</key><string>%s</string>
+	<key>SoftResourceLimits</key><dict><key>NumberOfFiles</key><integer>10240</integer></dict>
+	<!-- Where Homebrew and MacPorts put tor. -->
+	<key>EnvironmentVariables</key>
+	<dict><key>PATH</key><string>/usr/bin:/bin:/usr/local/bin:/opt/homebrew/bin:/opt/local/bin</string></dict>
+</dict>
+</plist>
+`, launchdLabel, &arguments, launchdAccount, launchdLog))
+}
+
+// resolverFiles are described in resolver(5). They leave the network's own
+// servers in resolv.conf, where the daemon goes on finding them.
+func resolverFiles(s Setup) []file {
+	server := fmt.Sprintf("%snameserver %s\nport %d\n", header, s.Address.Addr(), s.Address.Port())
+	var files []file
+	for _, suffix := range s.Suffixes {
+		files = append(files, textFile("/etc/resolver/"+suffix, server))
+	}
+	if s.All {
+		files = append(files, textFile("/etc/resolver/wayfind.all", server+"domain .\nsearch_order 1\n"))
+	}
+	return files
+}

@@ -1,0 +1,130 @@
+package install
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net/netip"
+	"os"
+	"slices"
+)
+
+const recordVersion = 1
+
+// A Setup is the choices of one installation. The commands that make it and
+// those that undo it follow from these alone.
+type Setup struct {
+	Method Method `json:"method"`
+	// All is set when every name goes to wayfind, and not only Suffixes.
+	All      bool           `json:"all"`
+	Suffixes []string       `json:"suffixes"`
+	Address  netip.AddrPort `json:"address"`
+	// Command is the service's command line.
+	Command []string `json:"command"`
+	// Secrets are files that the service's account has been allowed to read.
+	Secrets []string `json:"secrets,omitempty"`
+	// Account is the id of the account that was made for the service, on macOS.
+	Account int `json:"account,omitempty"`
+}
+
+// A record is what uninstall needs. It reaches the disk before each change that
+// it describes, so an interrupted installation can be undone too. Root acts on
+// it, which is why it is not in the state directory, where the service writes.
+type record struct {
+	Version int `json:"version"`
+	Setup
+	Changes []change `json:"changes"`
+	// Dirs were made by install, outermost first.
+	Dirs []string `json:"dirs"`
+	// HadState is set if the state directory was there before.
+	HadState bool `json:"had_state"`
+}
+
+// A change is one path that install wrote.
+type change struct {
+	Before file `json:"before"`
+	// Sum is the SHA-256 of what was written, to tell a later edit by.
+	Sum string `json:"sum"`
+	// Routing is set for the files that point the system at the service.
+	Routing bool `json:"routing,omitempty"`
+}
+
+func (r *record) change(path string) *change {
+	i := slices.IndexFunc(r.Changes, func(c change) bool { return c.Before.Path == path })
+	if i < 0 {
+		return nil
+	}
+	return &r.Changes[i]
+}
+
+func (r *record) save(t tree) error {
+	path := r.Method.layout().record
+	r.addDirs(t, path)
+	text, err := json.MarshalIndent(r, "", "  ")
+	if err != nil {
+		return err
+	}
+	f := textFile(path, string(text)+"\n")
+	if slices.ContainsFunc(r.Changes, func(c change) bool { return c.Before.Data != nil && !readableByAll(c.Before.Mode) }) {
+		f.Mode = 0o600
+	}
+	return t.put(f)
+}
+
+func (r *record) addDirs(t tree, path string) {
+	for _, dir := range t.missingDirs(path) {
+		if !slices.Contains(r.Dirs, dir) {
+			r.Dirs = append(r.Dirs, dir)
+		}
+	}
+}
+
+func readableByAll(mode fs.FileMode) bool { return mode&0o004 != 0 }
+
+// loadRecord returns nil if nothing is installed.
+func loadRecord(t tree) (*record, error) {
+	for _, m := range []Method{ResolvConf, Windows} {
+		if t == "" && (m == Windows) != Windows.native() {
+			continue
+		}
+		path := t.follow(m.layout().record)
+		text, err := os.ReadFile(path)
+		if errors.Is(err, fs.ErrNotExist) {
+			continue
+		}
+		if err != nil {
+			return nil, err
+		}
+		r, err := parseRecord(text)
+		if err != nil {
+			return nil, fmt.Errorf("%s: %w", path, err)
+		}
+		return r, nil
+	}
+	return nil, nil
+}
+
+func parseRecord(text []byte) (*record, error) {
+	r := new(record)
+	err := json.Unmarshal(text, r)
+	switch {
+	case r.Version > recordVersion:
+		return nil, fmt.Errorf("a newer wayfind wrote it (format %d, and this one knows %d); use that one", r.Version, recordVersion)
+	case err != nil:
+		return nil, fmt.Errorf("it is damaged: %w", err)
+	case r.Version < 1 || !slices.Contains(Methods(), r.Method) || len(r.Command) == 0:
+		return nil, errors.New("it is not the record of an installation")
+	}
+	return r, nil
+}
+
+// Installed returns the installation under root, which is "" for the running
+// system, or nil if there is none.
+func Installed(root string) (*Setup, error) {
+	r, err := loadRecord(tree(root))
+	if r == nil {
+		return nil, err
+	}
+	return &r.Setup, nil
+}
