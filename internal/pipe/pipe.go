@@ -28,20 +28,22 @@ type end struct {
 // such method it is held back, and the reply may still come. A connection that
 // fails, or is closed from outside, resets the other, so that a stream that was
 // cut short does not look complete.
-func Join(a, b net.Conn) {
-	x, y := &end{Conn: a}, &end{Conn: b}
-	done := make(chan struct{})
-	go func() {
-		defer close(done)
-		forward(x, y)
-	}()
-	forward(y, x)
-	<-done
-	a.Close()
-	b.Close()
+func Join(a, b net.Conn) { _ = Relay(a, b) }
+
+// Relay is Join for a caller that must know whether the server's stream came
+// whole. It returns what cut that stream short.
+func Relay(client, server net.Conn) error {
+	c, s := &end{Conn: client}, &end{Conn: server}
+	done := make(chan error)
+	go func() { done <- forward(c, s) }()
+	_ = forward(s, c) // the client knows of its own failure
+	err := <-done
+	client.Close()
+	server.Close()
+	return err
 }
 
-func forward(dst, src *end) {
+func forward(dst, src *end) error {
 	readErr, writeErr := copyStream(dst, src)
 	switch {
 	case writeErr != nil:
@@ -55,7 +57,9 @@ func forward(dst, src *end) {
 	default:
 		Abort(dst.Conn)
 		Abort(src.Conn)
+		return readErr
 	}
+	return nil
 }
 
 func (e *end) linger() {
