@@ -1,0 +1,181 @@
+// Package witness issues FIND certificates. Server is a witness, Client is an
+// owner's side, and Keeper renews one name's certificate for as long as it runs.
+//
+// A certificate has one challenge and several witnesses, each of which must
+// know that it is fresh. So each gives the owner a nonce, and the challenge is
+// the hash of them all. docs/certificates.md has the events.
+package witness
+
+import (
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/nbd-wtf/go-nostr"
+
+	"wayfind/internal/event"
+	"wayfind/internal/find"
+	"wayfind/internal/keys"
+	"wayfind/internal/relaypool"
+)
+
+// Both kinds are ephemeral, so relays pass them on and keep nothing.
+const (
+	kindRequest = 20104
+	kindReply   = 20105
+)
+
+// The steps of a request, and the statuses of a reply.
+const (
+	stepNonce = "nonce"
+	stepSign  = "sign"
+
+	statusOK      = "ok"
+	statusRefused = "refused"
+)
+
+const (
+	// challengeWindow is the specification's time from challenge to signature.
+	challengeWindow = 5 * time.Minute
+	// backdate lets a client whose clock is behind accept a new certificate.
+	backdate = time.Hour
+	// relayTimeout bounds a query or a publication, against a silent relay.
+	relayTimeout = 10 * time.Second
+	// maxReason bounds a peer's text in our errors.
+	maxReason = 300
+)
+
+// A nonce is one witness's part of a challenge.
+type nonce struct {
+	witness, value string
+	issued         time.Time
+}
+
+func (n nonce) tag() nostr.Tag { return nostr.Tag{"nonce", n.witness, n.value, event.Unix(n.issued)} }
+
+func parseNonces(ev *nostr.Event) ([]nonce, error) {
+	tags := event.Tags(ev, "nonce")
+	if len(tags) > find.MaxWitnesses {
+		return nil, fmt.Errorf("it has more than %d nonces", find.MaxWitnesses)
+	}
+	var nonces []nonce
+	for _, tag := range tags {
+		if len(tag) < 4 || !keys.IsHex(tag[1]) || !keys.IsHex(tag[2]) {
+			return nil, errors.New("a nonce tag is not a key, 64 hex digits and a time")
+		}
+		issued, err := event.TimeTag(&nostr.Event{Tags: nostr.Tags{{"nonce", tag[3]}}}, "nonce")
+		if err != nil {
+			return nil, err
+		}
+		nonces = append(nonces, nonce{tag[1], tag[2], issued})
+	}
+	return nonces, nil
+}
+
+// challengeOf cannot be known before every one of the nonces is.
+func challengeOf(nonces []nonce) string {
+	var values []string
+	for _, n := range nonces {
+		values = append(values, n.value)
+	}
+	slices.Sort(values)
+	sum := sha256.Sum256([]byte("find-challenge:" + strings.Join(values, ":")))
+	return hex.EncodeToString(sum[:])
+}
+
+// A request asks for a nonce or a signature. It has a certificate's own tags.
+type request struct {
+	step, method string
+	cert         find.Certificate
+	// nonces and evidence are for stepSign. evidence is the id of the event that
+	// answers the challenge, unless the method is HTTP.
+	nonces   []nonce
+	evidence string
+}
+
+func (r request) event(now time.Time, witnesses []string) nostr.Event {
+	tags := slices.DeleteFunc(r.cert.Event(now).Tags, func(tag nostr.Tag) bool { return tag[0] == "expiration" || tag[1] == "" })
+	tags = append(tags, nostr.Tag{"step", r.step}, nostr.Tag{"method", r.method})
+	for _, n := range r.nonces {
+		tags = append(tags, n.tag())
+	}
+	if r.evidence != "" {
+		tags = append(tags, nostr.Tag{"evidence", r.evidence})
+	}
+	for _, witness := range witnesses {
+		tags = append(tags, nostr.Tag{"p", witness})
+	}
+	return nostr.Event{Kind: kindRequest, CreatedAt: event.At(now), Tags: tags}
+}
+
+func parseRequest(ev *nostr.Event) (r request, err error) {
+	r = request{step: event.Tag(ev, "step"), method: event.Tag(ev, "method"), evidence: event.Tag(ev, "evidence")}
+	if r.step != stepNonce && r.step != stepSign {
+		return request{}, errors.New("its step is neither nonce nor sign")
+	}
+	if r.cert, err = find.ParseCertificate(&nostr.Event{Kind: find.KindCertificate, PubKey: ev.PubKey, Tags: ev.Tags}); err != nil {
+		return request{}, err
+	}
+	r.nonces, err = parseNonces(ev)
+	return r, err
+}
+
+// publish succeeds if one relay takes ev.
+func publish(ctx context.Context, pool *relaypool.Pool, ev *nostr.Event) error {
+	ctx, cancel := context.WithTimeout(ctx, relayTimeout)
+	defer cancel()
+	return anyRelay("took it", pool.Publish(ctx, ev))
+}
+
+// query succeeds if one relay answers.
+func query(ctx context.Context, pool *relaypool.Pool, filters ...nostr.Filter) (relaypool.Result, error) {
+	ctx, cancel := context.WithTimeout(ctx, relayTimeout)
+	defer cancel()
+	result := pool.Query(ctx, filters)
+	return result, anyRelay("answered", result.Replies)
+}
+
+func anyRelay(did string, replies []relaypool.Reply) error {
+	if relaypool.Succeeded(replies) > 0 {
+		return nil
+	}
+	errs := []error{errors.New("no relay " + did)}
+	for _, reply := range replies {
+		errs = append(errs, fmt.Errorf("%s: %w", reply.URL, reply.Err))
+	}
+	return errors.Join(errs...)
+}
+
+// The pause before something that failed is tried again doubles between these.
+const (
+	minRetry = time.Second
+	maxRetry = 10 * time.Minute
+)
+
+// repeat calls do until ctx ends: after interval, sooner if do failed, and at
+// once on wake. It reports each distinct failure once.
+func repeat(ctx context.Context, interval time.Duration, wake <-chan struct{}, do func() error, report func(error)) {
+	retry, reported := minRetry, ""
+	for ctx.Err() == nil {
+		pause := interval
+		if err := do(); err == nil {
+			retry, reported = minRetry, ""
+		} else if ctx.Err() == nil {
+			pause, retry = retry, min(2*retry, maxRetry)
+			if err.Error() != reported {
+				reported = err.Error()
+				report(err)
+			}
+		}
+		select {
+		case <-time.After(pause):
+		case <-wake:
+		case <-ctx.Done():
+		}
+	}
+}
