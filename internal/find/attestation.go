@@ -76,3 +76,7 @@ func (a Attestation) Event(now time.Time) nostr.Event {
 	tags = append(tags, expirationTag(a.Expires, now, AttestationLife))
 	return nostr.Event{Kind: KindAttestation, CreatedAt: event.At(now), Tags: tags}
 }
+
+// ReasonConflict is the reason with which wayfind's registries reject a valid
+// proposal because they back its rival. Such a vote may change.
+const ReasonConflict = "conflict"

@@ -35,7 +35,13 @@ type Proposal struct {
 	Expires time.Time
 	// PrevOwner and PrevSig authorize a transfer.
 	PrevOwner, PrevSig string
+	// Ask lists registries that are asked to attest even when it is not their
+	// turn. They are p tags, wayfind's form of the specification's direct request.
+	Ask []string
 }
+
+// MaxAsk is how many registries a proposal can ask directly.
+const MaxAsk = 16
 
 // ParseProposal reads a kind 30100. See Authorized for a transfer's signature.
 func ParseProposal(ev *nostr.Event) (Proposal, error) {
@@ -49,6 +55,11 @@ func ParseProposal(ev *nostr.Event) (Proposal, error) {
 	}
 	if p.Expires, err = expiry(ev, ProposalLife); err != nil {
 		return Proposal{}, err
+	}
+	for _, tag := range event.Tags(ev, "p") {
+		if keys.IsHex(tag[1]) && len(p.Ask) < MaxAsk {
+			p.Ask = append(p.Ask, tag[1])
+		}
 	}
 	switch p.Action {
 	case Register:
@@ -88,6 +99,9 @@ func (p Proposal) Event(now time.Time) nostr.Event {
 	tags := nostr.Tags{{"d", p.Name}, {"action", string(p.Action)}}
 	if p.Action == Transfer {
 		tags = append(tags, nostr.Tag{"prev_owner", p.PrevOwner}, nostr.Tag{"prev_sig", p.PrevSig})
+	}
+	for _, registry := range p.Ask[:min(len(p.Ask), MaxAsk)] {
+		tags = append(tags, nostr.Tag{"p", registry})
 	}
 	tags = append(tags, expirationTag(p.Expires, now, ProposalLife))
 	return nostr.Event{Kind: KindProposal, CreatedAt: event.At(p.Created), Tags: tags}

@@ -1,0 +1,146 @@
+// Package names is an owner's side of FIND: it registers, renews and transfers
+// names, audits what registries decided, and edits a name's records.
+//
+// It has no rule of its own for who owns a name. It asks the resolver, so a
+// command succeeds exactly when lookups would agree.
+package names
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/nbd-wtf/go-nostr"
+	"golang.org/x/sync/errgroup"
+
+	"wayfind/internal/answer"
+	"wayfind/internal/hint"
+	"wayfind/internal/keys"
+	"wayfind/internal/relaypool"
+)
+
+const (
+	// parallel is how many publications or lookups are under way at once.
+	parallel = 32
+	// A relay that says to slow down is tried again after firstRetry, and then
+	// after twice as long each time: about a minute in all.
+	firstRetry = 500 * time.Millisecond
+	maxRetries = 7
+)
+
+// A Client acts for one key. It is safe for concurrent use.
+type Client struct {
+	Pool *relaypool.Pool
+	// Key may be nil for a client that only reads.
+	Key *keys.Secret
+	// Registries are the configured ones, in hex.
+	Registries []string
+	// Ownership is the resolver's finding on a name. If it is nil, FIND is off:
+	// nothing can be registered, and records are published unchecked.
+	Ownership func(ctx context.Context, name string) *answer.Report
+
+	// The rest is optional.
+
+	// StateDir is where the votes seen during a registration are kept for Audit.
+	StateDir string
+	// Progress is told, a line at a time, how a wait is going.
+	Progress func(line string)
+	// Timeout bounds each wait for registries. It defaults to a proposal's life.
+	Timeout time.Duration
+	Now     func() time.Time
+}
+
+// ErrOff is the failure of whatever needs registries when none is configured.
+var ErrOff = hint.Wrap(errors.New("no FIND registries are configured"),
+	`list them in the configuration: [find] registries = ["npub1…"]`)
+
+func (c *Client) now() time.Time {
+	if c.Now == nil {
+		return time.Now()
+	}
+	return c.Now()
+}
+
+func (c *Client) progress(format string, args ...any) {
+	if c.Progress != nil {
+		c.Progress(fmt.Sprintf(format, args...))
+	}
+}
+
+// query is Pool.Query that fails unless some relay answered.
+func (c *Client) query(ctx context.Context, filters ...nostr.Filter) (relaypool.Result, error) {
+	result := c.Pool.Query(ctx, filters)
+	if result.Answered() == 0 {
+		return result, relayFailure("no relay answered", result.Replies)
+	}
+	return result, nil
+}
+
+// answered returns the relays that did, so that later steps skip the rest.
+func answered(result relaypool.Result) []string {
+	var urls []string
+	for _, reply := range result.Replies {
+		if reply.Err == nil {
+			urls = append(urls, reply.URL)
+		}
+	}
+	return urls
+}
+
+func relayFailure(what string, replies []relaypool.Reply) error {
+	for _, reply := range replies {
+		what += fmt.Sprintf("\n%s: %v", reply.URL, reply.Err)
+	}
+	return hint.Wrap(errors.New(what), "check `relays` in the configuration, or name one with --relay")
+}
+
+// publish sends events to the relays at urls. Each must reach at least one.
+func (c *Client) publish(ctx context.Context, urls []string, events ...*nostr.Event) error {
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(parallel)
+	for _, ev := range events {
+		group.Go(func() error { return c.publishOne(ctx, urls, ev) })
+	}
+	return group.Wait()
+}
+
+func (c *Client) publishOne(ctx context.Context, urls []string, ev *nostr.Event) error {
+	taken := false
+	for retry := 0; ctx.Err() == nil; retry++ {
+		replies := c.Pool.Publish(ctx, ev, urls...)
+		taken = taken || relaypool.Succeeded(replies) > 0
+		urls = nil
+		for _, reply := range replies {
+			if reply.Err != nil && strings.Contains(reply.Err.Error(), "rate-limited") {
+				urls = append(urls, reply.URL)
+			}
+		}
+		if len(urls) == 0 || retry == maxRetries {
+			if !taken {
+				return relayFailure("no relay took the event", replies)
+			}
+			return nil
+		}
+		sleep(ctx, firstRetry<<retry)
+	}
+	return context.Cause(ctx)
+}
+
+func sleep(ctx context.Context, d time.Duration) {
+	select {
+	case <-time.After(d):
+	case <-ctx.Done():
+	}
+}
+
+// count writes "1 name" or "2 names".
+func count(n int, one, many string) string {
+	if n == 1 {
+		return "1 " + one
+	}
+	return fmt.Sprintf("%d %s", n, many)
+}
+
+func (c *Client) npub() string { return keys.Npub(c.Key.Public()) }
