@@ -1,0 +1,155 @@
+package forward
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"os"
+	"strconv"
+	"sync/atomic"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	// reservedSockets are opened at the start, for each address family, so that
+	// forwarding goes on when the process has no descriptors left.
+	reservedSockets = 4
+	maxIdleSockets  = 128
+)
+
+// sockets lends UDP sockets. Linux takes a socket's port away when it is
+// disconnected and picks another at random when it is connected again, so each
+// query has its own port without the cost of its own socket.
+type sockets struct {
+	idle4, idle6 chan *socket
+	closed       atomic.Bool
+}
+
+type socket struct {
+	*os.File
+	fd   int // valid until Close, which only the borrower calls
+	home chan *socket
+	buf  [datagramSize]byte
+}
+
+func newSockets() *sockets {
+	p := &sockets{idle4: make(chan *socket, maxIdleSockets), idle6: make(chan *socket, maxIdleSockets)}
+	for range reservedSockets {
+		for family, home := range map[int]chan *socket{unix.AF_INET: p.idle4, unix.AF_INET6: p.idle6} {
+			if s, err := openSocket(family, home); err == nil { // the machine may lack IPv6
+				home <- s
+			}
+		}
+	}
+	return p
+}
+
+func openSocket(family int, home chan *socket) (*socket, error) {
+	fd, err := unix.Socket(family, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return nil, os.NewSyscallError("socket", err)
+	}
+	return &socket{File: os.NewFile(uintptr(fd), "udp"), fd: fd, home: home}, nil
+}
+
+func borrow(ctx context.Context, family int, home chan *socket) (*socket, error) {
+	select {
+	case s := <-home:
+		return s, nil
+	default:
+	}
+	s, err := openSocket(family, home)
+	if !errors.Is(err, unix.EMFILE) && !errors.Is(err, unix.ENFILE) {
+		return s, err
+	}
+	select {
+	case s := <-home:
+		return s, nil
+	case <-ctx.Done():
+		return nil, err
+	}
+}
+
+func (p *sockets) connect(ctx context.Context, server netip.AddrPort) (*socket, error) {
+	var to unix.Sockaddr
+	family, home := unix.AF_INET, p.idle4
+	if addr := server.Addr(); addr.Is4() {
+		to = &unix.SockaddrInet4{Addr: addr.As4(), Port: int(server.Port())}
+	} else {
+		zone, err := zoneIndex(addr.Zone())
+		if err != nil {
+			return nil, err
+		}
+		family, home = unix.AF_INET6, p.idle6
+		to = &unix.SockaddrInet6{Addr: addr.As16(), Port: int(server.Port()), ZoneId: zone}
+	}
+	s, err := borrow(ctx, family, home)
+	if err != nil {
+		return nil, err
+	}
+	if err := unix.Connect(s.fd, to); err != nil {
+		p.release(s)
+		return nil, os.NewSyscallError("connect", err)
+	}
+	return s, nil
+}
+
+func zoneIndex(zone string) (uint32, error) {
+	if index, err := strconv.ParseUint(zone, 10, 32); zone == "" || err == nil {
+		return uint32(index), nil
+	}
+	link, err := net.InterfaceByName(zone)
+	if err != nil {
+		return 0, fmt.Errorf("interface %s: %w", zone, err)
+	}
+	return uint32(link.Index), nil
+}
+
+func (p *sockets) release(s *socket) {
+	if !s.reset() {
+		s.Close()
+		return
+	}
+	select {
+	case s.home <- s:
+	default:
+		s.Close()
+	}
+	if p.closed.Load() {
+		p.close()
+	}
+}
+
+// reset gives up s's port, and reports whether nothing is left from its last
+// use: a datagram that came early could be taken for the next reply.
+func (s *socket) reset() bool {
+	nowhere := unix.RawSockaddr{Family: unix.AF_UNSPEC}
+	if _, _, errno := unix.RawSyscall(unix.SYS_CONNECT, uintptr(s.fd), uintptr(unsafe.Pointer(&nowhere)), unsafe.Sizeof(nowhere)); errno != 0 {
+		return false
+	}
+	const maxLeftovers = 4 // one for each time that a query is sent
+	for range maxLeftovers + 1 {
+		if _, err := unix.Read(s.fd, s.buf[:]); errors.Is(err, unix.EAGAIN) {
+			return true
+		}
+	}
+	return false
+}
+
+func (p *sockets) close() {
+	p.closed.Store(true)
+	for {
+		select {
+		case s := <-p.idle4:
+			s.Close()
+		case s := <-p.idle6:
+			s.Close()
+		default:
+			return
+		}
+	}
+}
