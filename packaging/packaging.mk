@@ -1,0 +1,58 @@
+# Installation and release. The Makefile gives VERSION and builds bin/wayfind.
+
+PREFIX ?= /usr/local
+DIST ?= dist
+PLATFORMS ?= linux-amd64 linux-arm64 darwin-amd64 darwin-arm64 windows-amd64 windows-arm64
+PACKAGERS ?= deb rpm
+NFPM ?= go run github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
+SHA256SUM ?= $(shell command -v sha256sum || echo shasum -a 256)
+
+# A package's version must begin with a number, and an untagged build's may not.
+PACKAGE_VERSION = $(shell echo '$(VERSION)' | sed -E -e 's/^v//' -e 's/[^0-9A-Za-z.]+/+/g' -e '/^[0-9]+\./!s/^/0.0.0+/')
+
+.PHONY: install uninstall dist test-install
+
+# share-files DIR writes the manual pages and the shell completions.
+define share-files
+	install -d "$(1)/man/man1" "$(1)/bash-completion/completions" "$(1)/zsh/site-functions" "$(1)/fish/vendor_completions.d"
+	umask 022 && bin/wayfind manual "$(1)/man/man1"
+	umask 022 && bin/wayfind completion bash >"$(1)/bash-completion/completions/wayfind"
+	umask 022 && bin/wayfind completion zsh >"$(1)/zsh/site-functions/_wayfind"
+	umask 022 && bin/wayfind completion fish >"$(1)/fish/vendor_completions.d/wayfind.fish"
+endef
+
+install: bin/wayfind
+	install -d "$(DESTDIR)$(PREFIX)/bin"
+	install -m 755 bin/wayfind "$(DESTDIR)$(PREFIX)/bin/wayfind"
+	$(call share-files,$(DESTDIR)$(PREFIX)/share)
+
+uninstall:
+	@if grep -qs '"$(DESTDIR)$(PREFIX)/bin/wayfind"' /etc/wayfind/installed.json; then \
+		echo 'The system resolves names through this binary. Run `sudo wayfind uninstall` first.' >&2; exit 1; fi
+	cd "$(DESTDIR)$(PREFIX)" && rm -f bin/wayfind share/man/man1/wayfind.1 share/man/man1/wayfind-*.1 \
+		share/bash-completion/completions/wayfind share/zsh/site-functions/_wayfind share/fish/vendor_completions.d/wayfind.fish
+
+dist: bin/wayfind
+	rm -rf "$(DIST)"/wayfind[-_]* "$(DIST)/share"
+	$(call share-files,$(DIST)/share)
+	gzip -9n "$(DIST)"/share/man/man1/*.1
+	set -e; for platform in $(PLATFORMS); do \
+		os=$${platform%-*} arch=$${platform#*-} out="$(DIST)/wayfind-$$platform"; \
+		[ $$os != windows ] || out=$$out.exe; \
+		CGO_ENABLED=0 GOOS=$$os GOARCH=$$arch go build -trimpath -ldflags '-s -w -X main.version=$(VERSION)' -o "$$out" ./cmd/wayfind; \
+		[ $$os = linux ] || continue; \
+		for packager in $(PACKAGERS); do \
+			PACKAGE_ARCH=$$arch PACKAGE_VERSION='$(PACKAGE_VERSION)' PACKAGE_DIR="$(DIST)" \
+				$(NFPM) package --config packaging/nfpm.yaml --packager $$packager --target "$(DIST)/"; \
+		done; \
+	done
+	rm -r "$(DIST)/share"
+	cd "$(DIST)" && $(SHA256SUM) wayfind[-_]* >SHA256SUMS
+
+# The installation tests, on a Debian that also has systemd-resolved and
+# NetworkManager. Needs root and debootstrap.
+TEST_ROOTFS ?= /var/tmp/wayfind-test-rootfs
+test-install:
+	test -x "$(TEST_ROOTFS)/usr/bin/nmcli" || unshare --mount --pid --fork debootstrap --variant=minbase \
+		--include=systemd-sysv,libpam-systemd,dbus,systemd-resolved,network-manager,dnsmasq-base,curl,iproute2,procps,tor bookworm "$(TEST_ROOTFS)"
+	WAYFIND_TEST_ROOTFS="$(TEST_ROOTFS)" go test ./e2e -run '^TestInstall'
