@@ -52,7 +52,7 @@ func (t tree) follow(p string) string {
 	if t == "" {
 		return filepath.FromSlash(p)
 	}
-	if drive := len("C:"); len(p) > drive && p[1] == ':' {
+	if drive := len("C:"); len(p) >= drive && p[1] == ':' {
 		p = p[drive:]
 	}
 	real, err := securejoin.SecureJoin(string(t), p)
