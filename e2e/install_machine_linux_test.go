@@ -202,7 +202,7 @@ func (m *machine) write(path, text string) {
 func (m *machine) questions(text string) int {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return strings.Count(strings.Join(m.asked, "\n"), text)
+	return strings.Count(strings.Join(m.asked, "\n")+"\n", text)
 }
 
 // ServeDNS is the network's name server, for which every .example name is the site.
