@@ -9,6 +9,7 @@ import (
 	"net"
 	"strconv"
 	"strings"
+	"syscall"
 
 	"wayfind/internal/safetext"
 )
@@ -24,6 +25,7 @@ const (
 	addressIPv4    = 1
 	addressName    = 3
 	addressIPv6    = 4
+	replyRefused   = 5
 	maxHost        = 255
 	socksUser      = "wayfind"
 )
@@ -54,6 +56,8 @@ func (r request) send(ctx context.Context, conn net.Conn, password string) error
 		return fmt.Errorf("no answer through Tor: %w", ctx.Err())
 	case err != nil:
 		return fmt.Errorf("%w: %w", ErrUnavailable, err)
+	case code == replyRefused:
+		return fmt.Errorf("through Tor: %w", syscall.ECONNREFUSED)
 	case code != 0:
 		return fmt.Errorf("through Tor: %s", reason(code, strings.HasSuffix(strings.ToLower(r.host), ".onion")))
 	}
@@ -133,8 +137,6 @@ func reason(code byte, onion bool) string {
 			return "the onion service was not found or cannot be reached"
 		}
 		return "the exit could not find or reach the host"
-	case 5:
-		return "the connection was refused"
 	case 6:
 		return "the connection timed out"
 	case 0xf0:

@@ -3,6 +3,7 @@ package tor
 import (
 	"context"
 	"fmt"
+	"sync"
 	"time"
 )
 
@@ -16,12 +17,15 @@ const (
 
 // A process is one run of the managed Tor.
 type process struct {
-	// listening is closed once socks and control are set, bootstrapped once Tor
-	// can build circuits, and ended once err and retry are set.
+	// listening is closed once control is set, bootstrapped once socks is set and
+	// Tor can build circuits, and ended once err and retry are set.
 	listening, bootstrapped, ended chan struct{}
-	socks, control                 string
+	control                        string
 	err                            error
 	retry                          time.Time
+
+	mu    sync.Mutex // held while the SOCKS port is closed and opened again
+	socks string
 }
 
 func isClosed(c <-chan struct{}) bool {

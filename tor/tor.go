@@ -144,7 +144,10 @@ func (t *Tor) openSOCKS(ctx context.Context) (net.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	conn, err := connect(ctx, p.socks)
+	p.mu.Lock()
+	addr := p.socks
+	p.mu.Unlock()
+	conn, err := connect(ctx, addr)
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrUnavailable, err)
 	}
