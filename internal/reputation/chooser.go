@@ -13,6 +13,8 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	"wayfind/config"
 	"wayfind/internal/relaypool"
 )
@@ -55,6 +57,7 @@ type Chooser struct {
 	hungry bool
 	// sighted says that this process has read the monitors' sightings.
 	sighted bool
+	trials  *rate.Limiter
 }
 
 // New returns a chooser that has read what StateDir remembers. It leaves the
@@ -69,6 +72,7 @@ func New(opts Options) *Chooser {
 		// Without its monotonic reading, time also passes while the machine sleeps.
 		now:      func() time.Time { return opts.Now().Round(0) },
 		cfg:      new(config.Config),
+		trials:   rate.NewLimiter(rate.Every(trialGap), maxTrials),
 		rechoose: make(chan struct{}, 1), reread: make(chan struct{}, 1),
 		refreshing: make(chan struct{}, 1), readingSources: make(chan struct{}, 1),
 	}

@@ -17,6 +17,11 @@ const (
 	maxLag = 30 * time.Second
 	// firstBench is how long a relay that failed sits out. It doubles with each strike.
 	firstBench = 5 * time.Minute
+	// After maxTrials members that never worked, one is given up each
+	// trialGap. Otherwise a machine that is offline, or a monitor that lists
+	// dead relays, would have every candidate dialed over and over.
+	maxTrials = 16
+	trialGap  = time.Minute
 )
 
 // choose fills the seats and sets the pool's relays.
@@ -124,8 +129,10 @@ func (c *Chooser) observe() (changed, doubtful bool) {
 			}
 		case sittingOut:
 		case s.State == relaypool.Down && s.Failures >= deadAfter:
-			changed = true
-			cand.bench(now, s.LastError)
+			if s.Answers > 0 || c.trials.AllowN(now, 1) {
+				changed = true
+				cand.bench(now, s.LastError)
+			}
 		case s.Lagging && now.Sub(cand.lagging) >= maxLag:
 			changed = true
 			cand.bench(now, "it stopped answering")
