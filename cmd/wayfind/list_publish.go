@@ -2,4 +2,6 @@ package main
 
 import "github.com/spf13/cobra"
 
-func (a *app) publishCommands() []*cobra.Command { return nil }
+func (a *app) publishCommands() []*cobra.Command {
+	return []*cobra.Command{a.exposeCommand(), a.publishCommand(), a.attestCommand(), a.revokeCommand()}
+}

@@ -1,0 +1,101 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"wayfind/internal/hint"
+	"wayfind/internal/keys"
+	"wayfind/internal/ncc"
+	"wayfind/internal/publish"
+)
+
+// maxAttestDays is ten years, which no service record comes near.
+const maxAttestDays = 3650
+
+func (a *app) attestCommand() *cobra.Command {
+	var service, level, record string
+	var days int
+	cmd := &cobra.Command{
+		Use:   "attest NPUB",
+		Short: "Vouch for another key's service record",
+		Long: `Attest signs an NCC-02 attestation of the service record that NPUB has now.
+It counts for resolvers that list your key in policy.certifiers, until it
+expires, you revoke it, or the owner replaces that record.`,
+		Example: `  wayfind attest npub1…
+  wayfind attest relay.npub1….nostr --level hardened --days 7`,
+		Args: cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			subject, id, err := publish.ParseSubject(args[0], service)
+			if err = errors.Join(err, ncc.CheckLevel(level)); err != nil {
+				return usageError{err}
+			}
+			if days < 1 || days > maxAttestDays {
+				return usageError{fmt.Errorf("--days must be from 1 to %d", maxAttestDays)}
+			}
+			return a.asCertifier(func(c publish.Certifier) error {
+				ev, s, err := c.FindRecord(cmd.Context(), subject, id)
+				if err != nil {
+					return err
+				}
+				if record != "" && record != ev.ID {
+					return hint.Wrap(fmt.Errorf("the current service record is %s, not the one given", ev.ID), "check the new record before you vouch for it")
+				}
+				report, err := c.Attest(cmd.Context(), ev, level, time.Duration(days)*24*time.Hour)
+				if err != nil {
+					return err
+				}
+				a.warnOfRedundancy(report)
+				return a.result(report, func() {
+					a.say("attestation %s   published to %s", report.Event, report.Count())
+					a.printAttested(subject, ev.ID, level, s)
+				})
+			})
+		},
+	}
+	flags := cmd.Flags()
+	flags.StringVar(&service, "service", "", "vouch for the service `ID` (default the key's default service)")
+	flags.StringVar(&level, "level", ncc.LevelVerified, "state the `LEVEL`: self, verified or hardened")
+	flags.IntVar(&days, "days", 30, "let the attestation last `N` days")
+	flags.StringVar(&record, "record", "", "fail unless the service record is the one with this event `ID`")
+	return cmd
+}
+
+func (a *app) printAttested(subject, record, level string, s ncc.Service) {
+	rows := [][]string{{"service", s.ID + "." + keys.Npub(subject) + ".nostr"}, {"level", level}, {"record", record}}
+	if s.Endpoint != nil {
+		rows = append(rows, []string{"u", s.Endpoint.URL()})
+	}
+	if s.K != "" {
+		rows = append(rows, []string{"k", s.K})
+	}
+	a.table("  ", append(rows, []string{"record expires", s.Expires.UTC().Format(time.RFC3339)}))
+}
+
+// asCertifier calls act with the user's key and relays.
+func (a *app) asCertifier(act func(publish.Certifier) error) error {
+	cfg, err := a.config()
+	if err != nil {
+		return err
+	}
+	key, err := a.key(cfg)
+	if err != nil {
+		return err
+	}
+	pool, done, err := a.pool(cfg, a.quietLogger())
+	if err != nil {
+		return err
+	}
+	defer done()
+	return act(publish.NewCertifier(publish.Options{Key: key, Pool: pool, Log: a.logger()}))
+}
+
+func (a *app) warnOfRedundancy(report publish.Report) {
+	a.warnOfRelays(report)
+	if report.Held < publish.Redundancy {
+		a.warn("fewer than two relays hold it, so one failure can hide it")
+	}
+}

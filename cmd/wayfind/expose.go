@@ -1,0 +1,50 @@
+package main
+
+import (
+	"errors"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"wayfind/internal/expose"
+	"wayfind/internal/hint"
+)
+
+func (a *app) exposeCommand() *cobra.Command {
+	var job serviceJob
+	cmd := &cobra.Command{
+		Use:   "expose HOST:PORT",
+		Short: "Put a local service on the network under your key",
+		Long: `Expose puts TLS or Noise in front of a local TCP service, and keeps its
+addresses and key published until it is stopped. Any protocol passes through.
+
+This machine's public addresses are published, and followed when they change.
+Behind NAT or a firewall, use --onion.`,
+		Example: `  wayfind expose 127.0.0.1:3000
+  wayfind expose 3000 --onion
+  wayfind expose 22 --onion --private npub1…
+  wayfind expose 3000 --advertise home.example:8443
+  wayfind expose --withdraw`,
+		Args: cobra.MaximumNArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if len(args) == 1 {
+				job.Target = strings.TrimSpace(args[0])
+			}
+			if job.Target == "" && !job.withdraw {
+				return usageError{hint.Wrap(errors.New("say what to expose"), "for a site on port 3000: wayfind expose 127.0.0.1:3000")}
+			}
+			if !cmd.Flags().Changed("service") {
+				job.ID = expose.DefaultID(job.Target)
+			}
+			return a.runService(cmd.Context(), job)
+		},
+	}
+	job.commonFlags(cmd, "", "publish as the service `ID` (default web, or ssh for port 22)")
+	flags := cmd.Flags()
+	flags.StringVar(&job.Listen, "listen", "", "listen on `ADDR` (default the advertised port, else one that is chosen once and kept)")
+	flags.StringArrayVar(&job.Advertise, "advertise", nil, "publish `HOST:PORT`, a host, or this machine's addresses in a network such as 10.0.0.0/8 (repeats)")
+	flags.BoolVar(&job.Onion, "onion", false, "publish an onion service, and no address unless advertised")
+	flags.BoolVar(&job.Noise, "noise", false, "serve Nostr Noise in place of TLS")
+	flags.StringVar(&job.Name, "name", "", "point your FIND `NAME` at the service, and with --noise keep it certified")
+	return cmd
+}

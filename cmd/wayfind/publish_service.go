@@ -1,0 +1,156 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"wayfind/config"
+	"wayfind/internal/keys"
+	"wayfind/internal/ncc"
+	"wayfind/internal/netaddr"
+	"wayfind/internal/publish"
+	"wayfind/internal/sidecar"
+)
+
+// A serviceJob is what the flags of expose or publish ask for.
+type serviceJob struct {
+	config.Service
+	once, withdraw bool
+}
+
+func (job *serviceJob) commonFlags(cmd *cobra.Command, id, idUsage string) {
+	flags := cmd.Flags()
+	flags.StringVar(&job.ID, "service", id, idUsage)
+	flags.StringArrayVar(&job.Private, "private", nil, "encrypt the addresses so that only `NPUB` can read them (repeats)")
+	flags.BoolVar(&job.withdraw, "withdraw", false, "take the service off the network, and exit")
+}
+
+// check puts the flags in the form that the configuration has, and checks them.
+func (job *serviceJob) check(cfg *config.Config) (err error) {
+	job.ID = strings.ToLower(job.ID)
+	for i, reader := range job.Private {
+		if job.Private[i], err = keys.ParsePublic(reader); err != nil {
+			return fmt.Errorf("--private: %w", err)
+		}
+	}
+	slices.Sort(job.Private)
+	job.Private = slices.Compact(job.Private)
+	if job.withdraw {
+		return sidecar.CheckID(job.ID)
+	}
+	return sidecar.Check(cfg, job.Service)
+}
+
+func (a *app) runService(ctx context.Context, job serviceJob) error {
+	cfg, err := a.config()
+	if err != nil {
+		return err
+	}
+	if err := job.check(cfg); err != nil {
+		return usageError{err}
+	}
+	loadKey := a.keyOrNew
+	if job.withdraw {
+		loadKey = a.key
+	}
+	key, err := loadKey(cfg)
+	if err != nil {
+		return err
+	}
+	log := a.logger()
+	pool, done, err := a.pool(cfg, log)
+	if err != nil {
+		return err
+	}
+	defer done()
+	side := sidecar.New(sidecar.Options{Pool: pool, Log: log})
+	defer side.Close()
+
+	switch {
+	case job.withdraw:
+		report, err := side.Withdraw(ctx, cfg, key, job.Service)
+		if err != nil {
+			return err
+		}
+		a.warnOfRelays(report)
+		return a.result(report, func() { a.say("withdrew %s from %s", job.ID, report.Count()) })
+	case job.once:
+		svc, report, err := side.Once(ctx, cfg, key, job.Service)
+		if err != nil {
+			return err
+		}
+		return a.printService(job, svc, report)
+	}
+	svc, err := side.Start(cfg, key, job.Service)
+	if err != nil {
+		return err
+	}
+	if job.Onion {
+		a.note("starting the onion service; Tor can take a minute")
+	}
+	return a.followService(ctx, job, svc)
+}
+
+// followService prints the service once it is published, and again when its
+// endpoints or key change or more relays come to hold it.
+func (a *app) followService(ctx context.Context, job serviceJob, svc *sidecar.Service) error {
+	shown, err := svc.Ready(ctx)
+	if ctx.Err() != nil {
+		return nil
+	}
+	if err == nil {
+		err = a.printService(job, svc, shown)
+	}
+	if err == nil && job.Target != "" && !job.Onion {
+		a.note("  Whether others can reach it is untested. Behind NAT or a firewall, use --onion.")
+	}
+	for err == nil {
+		report, changed := svc.Report()
+		if report.Settled && (report.Held > shown.Held || report.K != shown.K || !slices.Equal(report.Endpoints, shown.Endpoints)) {
+			shown, err = report, a.printService(job, svc, report)
+		}
+		select {
+		case <-changed:
+		case <-svc.Done():
+			return svc.Stop()
+		case <-ctx.Done():
+			return nil
+		}
+	}
+	return err
+}
+
+func (a *app) printService(job serviceJob, svc *sidecar.Service, report publish.Report) error {
+	return a.result(sidecar.Status{ID: job.ID, URL: svc.URL, Listen: svc.Listen, Report: report}, func() {
+		a.say("%s   published to %s", svc.URL, report.Count())
+		if job.Target == "" && report.K != "" {
+			a.say("k %s", report.K)
+		}
+		for _, url := range report.Endpoints {
+			e, _ := ncc.ParseEndpoint(url)
+			if addr, err := netip.ParseAddr(e.Host); err == nil && netaddr.IsPrivate(addr) {
+				url += " (a private address: clients need allow_private)"
+			} else if (e.Scheme == "http" || e.Scheme == "ws") && !e.Onion() {
+				url += " (not encrypted: clients need allow_plaintext)"
+			}
+			a.note("  at %s", url)
+		}
+		if job.Target != "" {
+			a.note("  listening on %s for %s", svc.Listen, job.Target)
+		}
+	})
+}
+
+// warnOfRelays names the relays that did not do as asked.
+func (a *app) warnOfRelays(report publish.Report) {
+	for _, relay := range report.Relays {
+		if relay.Error != "" {
+			a.warn("%s: %s", relay.URL, relay.Error)
+		}
+	}
+}
