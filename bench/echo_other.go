@@ -1,0 +1,7 @@
+//go:build !linux
+
+package main
+
+import "errors"
+
+func serveBatches(string, func([]byte) []byte) error { return errors.ErrUnsupported }
