@@ -27,3 +27,10 @@ func (r *Records) TTL(ttl uint32, now time.Time) uint32 {
 	}
 	return uint32(max(0, min(int64(ttl), r.Expires.Unix()-now.Unix())))
 }
+
+// Only wayfind answers ProbeName, with ProbeAddr and with no relay's help, so a
+// lookup of it shows whether a resolver leads to the daemon.
+const (
+	ProbeName = "probe.wayfind.nostr"
+	ProbeAddr = "127.0.0.153"
+)

@@ -77,3 +77,22 @@ type Verdict struct {
 	Used    bool      `json:"used"`
 	Reason  string    `json:"reason"`
 }
+
+// A NoticeKind is a sort of thing about a name that the user should see.
+type NoticeKind string
+
+// The kinds of notice.
+const (
+	NoticeStale      NoticeKind = "stale"
+	NoticeDisputed   NoticeKind = "disputed"
+	NoticeKeyChanged NoticeKind = "key-changed"
+	NoticeExpiring   NoticeKind = "expiring"
+)
+
+// A Notice is something about a name that the user should see.
+type Notice struct {
+	Kind NoticeKind `json:"kind"`
+	Name string     `json:"name"`
+	Text string     `json:"text"`
+	Time time.Time  `json:"time"`
+}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
+	"sync/atomic"
 	"time"
 
 	"github.com/nbd-wtf/go-nostr"
@@ -112,10 +113,18 @@ type Snapshot struct {
 	// Events holds the last few versions of each event, in no order.
 	Events   []Held
 	Rejected []Rejection
+	// Truncated is set when the topic has more events than the cache holds.
+	Truncated bool
 	// Answered is set once a relay has sent what it has.
 	Answered bool
 	// Settled is set once no relay is being waited for.
 	Settled bool
-	// Version ends when Events or Answered changes.
+	// Confirmed is when a relay last sent what it has, in this run or an
+	// earlier one. It is zero if none ever did.
+	Confirmed time.Time
+	// Version ends when Events changes.
 	Version *answer.Version
+	// Memo is for the reader, to keep what it derives from these Events for as
+	// long as they are current.
+	Memo *atomic.Value
 }

@@ -17,7 +17,7 @@ const MaxWatches = 8000
 type Sink interface {
 	Event(*nostr.Event)
 	Rejected(event.Rejection)
-	// Progress says that the Watch's State may have changed.
+	// Progress says that a relay has answered, or the State has changed.
 	Progress()
 }
 
@@ -28,6 +28,7 @@ type Watch struct {
 	topic                     event.Topic
 	sink                      Sink
 	answered, settled, closed atomic.Bool
+	confirmed                 atomic.Int64
 
 	// The rest is guarded by pool.mu.
 	hints []string
@@ -56,6 +57,9 @@ func (w *Watch) State() (answered, settled bool) {
 	settled = w.settled.Load()
 	return w.answered.Load(), settled
 }
+
+// Confirmed returns when a relay last sent what it has, in Unix seconds, or 0.
+func (w *Watch) Confirmed() int64 { return w.confirmed.Load() }
 
 // Refresh asks every relay again. With unsettle, the Watch is as if new until
 // they answer; without, it keeps its State meanwhile.
@@ -188,17 +192,14 @@ func (w *Watch) expire() {
 // while no other has answered.
 func (w *Watch) review() {
 	awaited := slices.ContainsFunc(w.waiting, func(l *link) bool { return !w.heard || (!l.lagging && !w.overdue) })
-	changed := false
 	if w.heard || !awaited {
-		changed = w.answered.Swap(w.heard) != w.heard
+		w.answered.Store(w.heard)
 	}
 	if !awaited {
 		w.endRound()
-		changed = !w.settled.Swap(true) || changed
+		w.settled.Store(true)
 	}
-	if changed {
-		w.pool.notify = append(w.pool.notify, w)
-	}
+	w.pool.notify = append(w.pool.notify, w)
 }
 
 func (w *Watch) endRound() {
@@ -214,7 +215,10 @@ func (w *Watch) done(l *link, answered bool) {
 		if i >= 0 {
 			w.waiting = slices.Delete(w.waiting, i, i+1)
 		}
-		w.heard = w.heard || answered
+		if answered {
+			w.heard = true
+			w.confirmed.Store(w.pool.opts.Now().Unix())
+		}
 		w.review()
 	}
 }

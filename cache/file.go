@@ -1,0 +1,181 @@
+package cache
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"math/bits"
+	"os"
+	"path/filepath"
+	"runtime"
+	"runtime/debug"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	bolt "go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
+)
+
+const (
+	// lockWait covers a command that has the file open for one lookup.
+	lockWait = 3 * time.Second
+	// releaseEvery is how many records are touched before the file's pages are
+	// handed back, so that they do not pile up as resident memory.
+	releaseEvery = 256
+)
+
+var errDamaged = errors.New("damaged")
+
+// A file is the bbolt database, guarded against what a damaged one does: bbolt
+// has no checksums on its pages, and faults or panics on a bad one.
+type file struct {
+	db      *bolt.DB
+	size    atomic.Int64
+	touched atomic.Int64
+}
+
+// guard runs work, and turns a fault or panic into errDamaged.
+func guard(work func() error) (err error) {
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
+	defer func() {
+		if cause := recover(); cause != nil {
+			err = fmt.Errorf("%w: %v", errDamaged, cause)
+		}
+	}()
+	return work()
+}
+
+func openFile(path string) (*file, error) {
+	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
+		return nil, err
+	}
+	if err := checkLength(path); err != nil {
+		return nil, err
+	}
+	options := bolt.Options{FreelistType: bolt.FreelistMapType}
+	if runtime.GOOS != "windows" && bits.UintSize == 64 {
+		// Growing the mapping would make readers wait for the writer.
+		options.InitialMmapSize = 4 * maxDisk
+	}
+	f, err := openBolt(path, options)
+	if err != nil {
+		return nil, err
+	}
+	var empty bool
+	err = f.view(func(tx *bolt.Tx) (err error) {
+		empty, err = checkFormat(tx)
+		return err
+	})
+	if err == nil && empty {
+		err = f.update(reset)
+	}
+	if err != nil {
+		f.close()
+		return nil, err
+	}
+	return f, nil
+}
+
+// checkLength finds a truncated file without writing to it.
+func checkLength(path string) error {
+	info, err := os.Stat(path)
+	if errors.Is(err, fs.ErrNotExist) || (err == nil && info.Size() == 0) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	f, err := openBolt(path, bolt.Options{ReadOnly: true})
+	if err != nil {
+		return err
+	}
+	defer f.close()
+	return f.view(func(tx *bolt.Tx) error {
+		if tx.Size() > info.Size() {
+			return fmt.Errorf("%w: it has %d of its %d bytes", errDamaged, info.Size(), tx.Size())
+		}
+		return nil
+	})
+}
+
+func openBolt(path string, options bolt.Options) (*file, error) {
+	f := new(file)
+	options.Timeout = lockWait
+	err := guard(func() (err error) {
+		f.db, err = bolt.Open(path, 0o600, &options)
+		return err
+	})
+	_, fromSystem := errors.AsType[syscall.Errno](err)
+	switch {
+	case err == nil:
+		return f, nil
+	case errors.Is(err, bolterrors.ErrTimeout):
+		return nil, errors.New("another process has it open")
+	case fromSystem, errors.Is(err, errDamaged):
+		return nil, err
+	}
+	return nil, fmt.Errorf("%w: %w", errDamaged, err)
+}
+
+// setAside keeps one damaged file for inspection, in place of any before it.
+func setAside(path string) (string, error) {
+	aside := path + ".corrupt"
+	return aside, os.Rename(path, aside)
+}
+
+// close does not wait for ever: a panic inside bbolt can leave its locks held.
+func (f *file) close() {
+	closed := make(chan struct{})
+	go func() {
+		defer close(closed)
+		_ = guard(f.db.Close) // Every transaction has been synced already.
+	}()
+	select {
+	case <-closed:
+	case <-time.After(lockWait):
+	}
+}
+
+func (f *file) view(read func(*bolt.Tx) error) error {
+	return guard(func() error {
+		return f.db.View(func(tx *bolt.Tx) error {
+			f.size.Store(tx.Size())
+			return read(tx)
+		})
+	})
+}
+
+func (f *file) update(write func(*bolt.Tx) error) error {
+	if err := guard(func() error { return f.db.Update(write) }); err != nil {
+		return err
+	}
+	return f.view(func(tx *bolt.Tx) error {
+		f.touch(tx, 1)
+		return nil
+	})
+}
+
+// touch counts records that were read or written.
+func (f *file) touch(tx *bolt.Tx, records int) {
+	if f.touched.Add(int64(records)) >= releaseEvery {
+		f.touched.Store(0)
+		releasePages(tx)
+	}
+}
+
+// scan reads the whole file, to find damage before a lookup does.
+func (f *file) scan(ctx context.Context) error {
+	return f.view(func(tx *bolt.Tx) error {
+		defer releasePages(tx)
+		return tx.ForEach(func(_ []byte, b *bolt.Bucket) error {
+			return b.ForEach(func(_, value []byte) error {
+				f.touch(tx, 1)
+				if _, err := unseal(value); err != nil {
+					return err
+				}
+				return ctx.Err()
+			})
+		})
+	})
+}

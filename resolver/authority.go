@@ -1,0 +1,253 @@
+package resolver
+
+import (
+	"net/netip"
+	"slices"
+	"strings"
+
+	"golang.org/x/net/publicsuffix"
+
+	"wayfind/config"
+	"wayfind/internal/answer"
+	"wayfind/internal/find"
+	"wayfind/internal/keys"
+)
+
+const identityTLD = "nostr"
+
+// An authority is who answers for a name. Configuration alone decides, and
+// nothing falls through from one to another.
+type authority int
+
+const (
+	byUpstream authority = iota
+	byRoute
+	byOnion
+	byLoopback
+	byIdentity
+	byFIND
+	// byNobody is a name that does not exist and is sent nowhere.
+	byNobody
+	// byApex is a name that exists only to have children.
+	byApex
+)
+
+// A target is a name, and what the configuration says of it.
+type target struct {
+	name      string
+	authority authority
+	policy    config.Policy
+	// unlisted is set for an ordinary name that a rule keeps from the upstreams.
+	unlisted bool
+	// reason says why nobody answers.
+	reason string
+
+	// An identity's name is <prefix>.<label>.<key or alias>, and prefix is
+	// made of underscore labels. With a group, the key is that tag's owner's.
+	key, group, label string
+	prefix            []string
+	hints             []string
+}
+
+func (t target) forwarded() bool {
+	return (t.authority == byUpstream || t.authority == byRoute) && !t.unlisted
+}
+
+func normalize(name string) string { return strings.TrimSuffix(strings.ToLower(name), ".") }
+
+func lastLabel(name string) string { return name[strings.LastIndexByte(name, '.')+1:] }
+
+// classify finds the authority and the policy for name. torOnly passes that
+// mode on from a name whose records led here.
+func (r *Resolver) classify(s *settings, name string, torOnly bool) target {
+	t := s.authority(name, r.opts.Upstream.SearchDomains())
+	t.name = name
+	t.policy = s.PolicyFor(s.spellings(t)...)
+	if torOnly {
+		t.policy.Tor = config.TorOnly
+	}
+	t.unlisted = s.apart(t) && (t.authority == byUpstream || t.authority == byRoute)
+	return t
+}
+
+// apart reports whether t must be kept off connections that other names use.
+// Under the global "only", those are all through Tor already.
+func (s *settings) apart(t target) bool {
+	return t.policy.Tor == config.TorOnly && s.Policy.Tor != config.TorOnly
+}
+
+func (s *settings) classes(t target) classes {
+	if s.apart(t) {
+		return s.torOnly
+	}
+	return s.direct
+}
+
+func (s *settings) authority(name string, searchDomains []string) target {
+	tld := lastLabel(name)
+	switch {
+	case holdsSecret(name):
+		return target{authority: byNobody, reason: "the name holds a secret key (nsec), so it was sent nowhere"}
+	case tld == "onion":
+		return target{authority: byOnion}
+	case tld == "localhost", name == answer.ProbeName:
+		return target{authority: byLoopback}
+	}
+	if t, ok := s.identity(name); ok {
+		return t
+	}
+	for _, domain := range searchDomains {
+		if short, ok := strings.CutSuffix(name, "."+normalize(domain)); ok {
+			if _, ok := s.identity(short); ok || isOnionAddress(short) {
+				return target{authority: byNobody, reason: "the name has one of this machine's search domains appended, so it was sent nowhere"}
+			}
+		}
+	}
+	for suffix := range s.DNS.Routes {
+		if find.Within(name, suffix) {
+			return target{authority: byRoute}
+		}
+	}
+	switch {
+	case name == identityTLD:
+		return target{authority: byApex}
+	case tld == identityTLD && !s.FIND.Enabled():
+		return target{authority: byNobody, reason: "it is neither an npub nor an alias, and FIND is off"}
+	case tld == identityTLD, s.servesTLD(name, tld, searchDomains):
+		return target{authority: byFIND}
+	}
+	return target{authority: byUpstream}
+}
+
+func (s *settings) servesTLD(name, tld string, searchDomains []string) bool {
+	if !s.FIND.Enabled() {
+		return false
+	}
+	if len(s.FIND.TLDs) > 0 {
+		return slices.Contains(s.FIND.TLDs, tld)
+	}
+	if name == tld || isICANN(tld) || isReserved(tld) {
+		return false
+	}
+	_, err := find.ParseName(tld)
+	return err == nil && !slices.ContainsFunc(searchDomains, func(d string) bool { return lastLabel(normalize(d)) == tld })
+}
+
+func isICANN(tld string) bool {
+	// Some TLDs, such as za and ck, are listed only by the domains under them.
+	_, itself := publicsuffix.PublicSuffix(tld)
+	_, beneath := publicsuffix.PublicSuffix("co." + tld)
+	return itself || beneath
+}
+
+// isReserved reports whether tld is special-use (RFC 6761 and its successors)
+// or commonly given to private networks.
+func isReserved(tld string) bool {
+	switch tld {
+	case "alt", "arpa", "example", "internal", "invalid", "local", "test",
+		"consul", "corp", "dhcp", "docker", "domain", "gateway", "home", "i2p", "incus", "intranet", "lan",
+		"localdomain", "localnet", "lxd", "mail", "modem", "private", "router", "svc", "workgroup":
+		return true
+	}
+	return false
+}
+
+// identity reads a name that ends in an npub, or in an alias or group tag and
+// ".nostr". It reports whether the name has that form, valid or not.
+func (s *settings) identity(name string) (t target, ok bool) {
+	rest, suffixed := strings.CutSuffix(name, "."+identityTLD)
+	last := lastLabel(rest)
+	if !suffixed && !resemblesNpub(last) {
+		return t, false
+	}
+	labels := strings.Split(rest, ".")
+	labels = labels[:len(labels)-1]
+	if alias, known := s.Aliases[last]; known {
+		t.key, t.hints = alias.Key, alias.Relays
+	} else if resemblesNpub(last) {
+		var err error
+		if t.key, err = keys.ParsePublic(last); err != nil || !strings.HasPrefix(last, "npub1") {
+			return target{authority: byNobody, reason: "the npub is mistyped, so it was sent nowhere"}, true
+		}
+	} else if last == "group" && len(s.Directory.Relays) > 0 {
+		if len(labels) == 0 {
+			return target{authority: byApex}, true
+		}
+		t.group, labels = labels[len(labels)-1], labels[:len(labels)-1]
+	} else {
+		return t, false
+	}
+
+	if n := len(labels); n > 0 && !strings.HasPrefix(labels[n-1], "_") {
+		t.label, labels = labels[n-1], labels[:n-1]
+	}
+	if len(labels) > 2 || slices.ContainsFunc(labels, func(l string) bool { return !strings.HasPrefix(l, "_") }) {
+		return target{authority: byNobody, reason: "an identity's name has one service label at most"}, true
+	}
+	t.authority, t.prefix = byIdentity, labels
+	return t, true
+}
+
+// resemblesNpub also knows one whose prefix has a slip in it: nothing else in
+// an identity's place is nearly so long and has bech32's separator there.
+func resemblesNpub(label string) bool {
+	const nearlyWhole = 58
+	return strings.HasPrefix(label, "npub1") ||
+		(len(label) >= nearlyWhole && !strings.Contains(label, "-") && (strings.Contains(label[:6], "1") || strings.HasPrefix(label, "npub")))
+}
+
+// holdsSecret finds an nsec, also one that is cut short or mistyped. A host
+// that is merely called nsec1 has no such run of key characters after it.
+func holdsSecret(name string) bool {
+	const enough = 20
+	for {
+		var found bool
+		if _, name, found = strings.Cut(name, "nsec1"); !found {
+			return false
+		}
+		if len(name) >= enough && !strings.ContainsAny(name[:enough], ".-_") {
+			return true
+		}
+	}
+}
+
+func isOnionAddress(name string) bool {
+	const v3Length = 56
+	rest, ok := strings.CutSuffix(name, ".onion")
+	return ok && len(lastLabel(rest)) == v3Length
+}
+
+// spellings returns every name of t that a rule may match, so that an alias or
+// a bare npub does not escape the rule for its identity.
+func (s *settings) spellings(t target) []string {
+	if t.authority != byIdentity || t.key == "" {
+		if _, err := netip.ParseAddr(t.name); err == nil || !strings.Contains(t.name, "_") {
+			return []string{t.name}
+		}
+		return []string{t.name, find.Base(t.name)}
+	}
+	hosts := []string{keys.Npub(t.key) + "." + identityTLD}
+	for name, alias := range s.Aliases {
+		if alias.Key == t.key {
+			hosts = append(hosts, name+"."+identityTLD)
+		}
+	}
+	if t.label != "" {
+		for i, host := range hosts {
+			hosts[i] = t.label + "." + host
+		}
+	}
+	return append(hosts, t.name)
+}
+
+// Suffixes returns the suffixes that a system must send to the daemon: nostr,
+// and the TLDs in find.tlds that are not ICANN's.
+func Suffixes(cfg *config.Config) []string {
+	suffixes := []string{identityTLD}
+	for _, tld := range cfg.FIND.TLDs {
+		if tld != identityTLD && !isICANN(tld) {
+			suffixes = append(suffixes, tld)
+		}
+	}
+	return suffixes
+}

@@ -1,0 +1,242 @@
+package resolver
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"wayfind/config"
+	"wayfind/internal/answer"
+	"wayfind/internal/find"
+	"wayfind/internal/keys"
+)
+
+func (a authority) String() string {
+	switch a {
+	case byUpstream:
+		return "upstream"
+	case byRoute:
+		return "route"
+	case byOnion:
+		return "onion"
+	case byIdentity:
+		return "identity"
+	case byFIND:
+		return "find"
+	}
+	return "local"
+}
+
+func newReport(t target) *answer.Report {
+	report := &answer.Report{
+		Name: t.name, Authority: t.authority.String(), Status: answer.Found, Rule: t.policy.Rule, Tor: string(t.policy.Tor),
+		Records: []string{}, Endpoints: []answer.Path{}, Events: []answer.Verdict{},
+	}
+	if holdsSecret(t.name) {
+		report.Name = "(a name with an nsec in it)"
+	}
+	return report
+}
+
+// study evaluates a name for a report: it hears every relay, and keeps the reasons.
+func (r *Resolver) study(ctx context.Context, s *settings, report *answer.Report, decide func(*lookup) outcome) {
+	l, o := r.evaluate(ctx, s, forAll, func(l *lookup) outcome {
+		l.thorough = true
+		return decide(l)
+	})
+	report.Status, report.Reason, report.Stale = o.status, o.reason, o.stale
+	report.Events, report.Warnings = append(report.Events, l.verdicts...), l.warnings
+}
+
+func describeOwner(report *answer.Report, o ownership, now time.Time) {
+	report.Votes = o.votes
+	if o.owner == "" {
+		return
+	}
+	report.Owner, report.Expires = keys.Npub(o.owner), o.expires.UTC()
+	if warning := find.ExpiryWarning(o.expires, now); warning != "" {
+		report.Warnings = append(report.Warnings, warning)
+	}
+	if slices.ContainsFunc(o.votes, func(v answer.Vote) bool { return v.Owner != "" && v.Owner != report.Owner }) {
+		report.Warnings = append(report.Warnings, "the registries disagree on its owner")
+	}
+}
+
+// Ownership reports who owns a FIND name, and each registry's vote. It asks
+// for any name that can be registered, whatever find.tlds says.
+func (r *Resolver) Ownership(ctx context.Context, name string) *answer.Report {
+	s := r.settings.Load()
+	t := r.classify(s, normalize(name), false)
+	t.authority = byFIND
+	report := newReport(t)
+	if _, err := find.ParseName(t.name); err != nil || holdsSecret(t.name) {
+		report.Status, report.Reason = answer.NotFound, "it is not a name that can be registered"
+		return report
+	}
+	if !s.FIND.Enabled() {
+		report.Status, report.Reason = answer.Unknown, "FIND is off; set find.registries in the configuration"
+		return report
+	}
+	var o ownership
+	r.study(ctx, s, report, func(l *lookup) outcome {
+		o = l.owner(t.name, t)
+		return o.outcome
+	})
+	describeOwner(report, o, r.opts.Now())
+	return report
+}
+
+// Owner is Ownership for a caller that needs only the key, in hex.
+func (r *Resolver) Owner(ctx context.Context, name string) (key string, expires time.Time, err error) {
+	report := r.Ownership(ctx, name)
+	if report.Status != answer.Found {
+		return "", expires, errors.New(report.Name + ": " + report.Reason)
+	}
+	key, err = keys.ParsePublic(report.Owner)
+	return key, report.Expires, err
+}
+
+// Explain reports every record of a name, which events won and why the others
+// did not, and the path that a connection would take.
+func (r *Resolver) Explain(ctx context.Context, name string) *answer.Report {
+	s := r.settings.Load()
+	t := r.classify(s, normalize(name), false)
+	report := newReport(t)
+	questions := []dns.Question{{Name: t.name, Qtype: dns.TypeA}, {Name: t.name, Qtype: dns.TypeAAAA}}
+	switch t.authority {
+	case byIdentity:
+		questions = append(questions, r.explainIdentity(ctx, s, t, report)...)
+	case byFIND:
+		questions = append(questions, r.explainFIND(ctx, s, t, report)...)
+	case byNobody:
+		report.Status, report.Reason = answer.NotFound, t.reason
+	default:
+		r.explainRoute(ctx, t, report)
+	}
+	if report.Status != answer.Found || t.authority == byOnion {
+		return report
+	}
+	for _, question := range questions {
+		r.explainRecords(ctx, question, t, report)
+	}
+	return report
+}
+
+func (r *Resolver) explainRecords(ctx context.Context, question dns.Question, t target, report *answer.Report) {
+	records := r.Query(ctx, question.Name, question.Qtype)
+	for _, rr := range records.Answer {
+		rr.Header().Ttl = records.TTL(rr.Header().Ttl, r.opts.Now())
+		if text := strings.ReplaceAll(rr.String(), "\t", " "); !slices.Contains(report.Records, text) {
+			report.Records = append(report.Records, text)
+		}
+	}
+	var reason string
+	if records.Reason != nil {
+		reason = records.Reason.ExtraText
+	}
+	switch {
+	case t.forwarded() && records.Rcode == dns.RcodeNameError:
+		report.Status, report.Reason = answer.NotFound, "the upstream server says that it does not exist"
+	case records.Rcode == dns.RcodeServerFailure && len(report.Records) == 0:
+		report.Status, report.Reason = answer.Unknown, reason
+	case reason != "" && reason != report.Reason && !slices.Contains(report.Warnings, reason):
+		report.Warnings = append(report.Warnings, reason)
+	}
+}
+
+func (r *Resolver) explainIdentity(ctx context.Context, s *settings, t target, report *answer.Report) []dns.Question {
+	var found service
+	r.study(ctx, s, report, func(l *lookup) outcome {
+		found = l.service(t)
+		return found.outcome
+	})
+	if found.target.key != "" {
+		report.Owner = keys.Npub(found.target.key)
+	}
+	report.Service, report.Attested = found.id, found.attested
+	torOnly := found.target.policy.Tor == config.TorOnly
+	var skipped []answer.Path
+	for _, c := range withoutFallback(found.candidates, found.target.policy) {
+		path := describePath(answer.Endpoint{URL: c.URL(), Host: c.Host, Transport: c.Transport(), Pinned: c.pinned, Pins: c.pins, Tor: torOnly || c.Onion()})
+		if path.Skipped = c.skipped; c.skipped != "" {
+			skipped = append(skipped, path)
+		} else {
+			report.Endpoints = append(report.Endpoints, path)
+		}
+		if c.pinned && len(c.pins) == 0 {
+			report.Warnings = append(report.Warnings, "the k of "+c.URL()+" is not a key hash, so no server matches it")
+		}
+	}
+	report.Endpoints = append(report.Endpoints, skipped...)
+
+	if len(t.prefix) > 0 {
+		return []dns.Question{{Name: t.name, Qtype: dns.TypeSRV}, {Name: t.name, Qtype: dns.TypeTLSA}}
+	}
+	questions := []dns.Question{{Name: t.name, Qtype: dns.TypeTXT}, {Name: t.name, Qtype: dns.TypeHTTPS}}
+	for _, c := range found.visible() {
+		questions = append(questions,
+			dns.Question{Name: schemeLabel(c) + "._tcp." + t.name, Qtype: dns.TypeSRV},
+			dns.Question{Name: portLabel(c) + "._tcp." + t.name, Qtype: dns.TypeTLSA})
+	}
+	return questions
+}
+
+func (r *Resolver) explainFIND(ctx context.Context, s *settings, t target, report *answer.Report) (questions []dns.Question) {
+	var n foundName
+	var c credential
+	r.study(ctx, s, report, func(l *lookup) outcome {
+		if n = l.findName(t); n.found() {
+			c = l.credential(n, t)
+		}
+		return n.outcome
+	})
+	describeOwner(report, n.ownership, r.opts.Now())
+	if change := c.changed(); change != "" {
+		report.Warnings = append(report.Warnings, change)
+	}
+	if report.Status == answer.Found && !strings.Contains(t.name, "_") {
+		r.explainRoute(ctx, t, report)
+	}
+	for _, qtype := range []uint16{dns.TypeCNAME, dns.TypeMX, dns.TypeTXT, dns.TypeNS, dns.TypeSRV} {
+		questions = append(questions, dns.Question{Name: t.name, Qtype: qtype})
+	}
+	return questions
+}
+
+// explainRoute adds the path of a connection to the port of HTTPS.
+func (r *Resolver) explainRoute(ctx context.Context, t target, report *answer.Report) {
+	route, err := r.Route(ctx, t.name, httpsPort)
+	if err != nil {
+		report.Warnings = append(report.Warnings, "a connection would be refused: "+err.Error())
+		return
+	}
+	for _, e := range slices.Concat(route.Classes...) {
+		report.Endpoints = append(report.Endpoints, describePath(e))
+	}
+}
+
+func describePath(e answer.Endpoint) answer.Path {
+	path := answer.Path{URL: e.URL}
+	switch {
+	case e.Transport == answer.Noise:
+		path.Via = "Noise"
+	case e.Transport == answer.TLS && e.Pinned:
+		path.Via = "pinned TLS"
+	case e.Transport == answer.TLS:
+		path.Via = "TLS checked by WebPKI"
+	case e.Onion():
+		path.Via = "onion service"
+	}
+	if path.Via = cmp.Or(path.Via, "plain TCP"); e.Tor {
+		path.Via += " through Tor"
+	}
+	for _, pin := range e.Pins {
+		path.Pins = append(path.Pins, pin.String())
+	}
+	return path
+}

@@ -1,0 +1,261 @@
+package resolver
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/nbd-wtf/go-nostr"
+
+	"wayfind/internal/answer"
+	"wayfind/internal/event"
+	"wayfind/internal/keys"
+	"wayfind/internal/relayurl"
+)
+
+const (
+	// maxLease is how long an answer is reused. Reading its topics again then
+	// keeps them subscribed.
+	maxLease = 5 * time.Minute
+	// staleLease is short, so that the relays are soon asked again (NCC-06 D.3).
+	staleLease = 5 * time.Second
+	// eoseGrace is how long a relay that has sent a few events has to say that
+	// they are all. fewEvents is too few to be a page of a longer reply.
+	eoseGrace = 200 * time.Millisecond
+	fewEvents = 20
+	// maxHints is how many of a publisher's relays are asked.
+	maxHints = 4
+	// clockFloor is a time before this code was written: 2025-01-01.
+	clockFloor = 1735689600
+)
+
+// A wait says how many relays must have answered before a name that was found
+// is given out. One that was not found always waits for all.
+type wait int
+
+const (
+	forFirst wait = iota
+	// forAll is for connections: one relay alone could replay an old key.
+	forAll
+)
+
+// An outcome is what became of a name.
+type outcome struct {
+	status answer.Status
+	reason string
+	stale  bool
+	// doubtful is set for a result that rests on something being absent.
+	doubtful bool
+}
+
+func (o outcome) found() bool { return o.status == answer.Found }
+
+func notFound(format string, args ...any) outcome {
+	return outcome{status: answer.NotFound, reason: fmt.Sprintf(format, args...)}
+}
+
+func unknown(reason string) outcome { return outcome{status: answer.Unknown, reason: reason} }
+
+// A lookup is one evaluation of a name against the events that are there now.
+type lookup struct {
+	*settings
+	opts *Options
+	now  time.Time
+	wake chan<- struct{}
+	// impatient is set once eoseGrace has passed.
+	impatient bool
+	// thorough asks for what cannot change the outcome too, for a report.
+	thorough bool
+
+	topics []event.Topic
+	// pending is set if a topic could not be used yet, unsettled if one is
+	// still waiting for a relay, and unanswered if one has heard from none.
+	pending, unsettled, unanswered bool
+	// confirmed is the oldest time at which an unanswered topic was current.
+	confirmed time.Time
+	lease     answer.Lease
+	// expires is when the first record that was used ends.
+	expires  time.Time
+	verdicts []answer.Verdict
+	warnings []string
+}
+
+func (r *Resolver) newLookup(s *settings, wake chan<- struct{}) *lookup {
+	now := r.opts.Now()
+	return &lookup{
+		settings: s, opts: &r.opts, now: now, wake: wake,
+		lease: answer.Lease{From: now.Unix() - 1, Until: now.Add(maxLease).Unix(), On: []*answer.Version{s.version}},
+	}
+}
+
+// evaluate runs decide until its outcome may be given, or ctx ends.
+func (r *Resolver) evaluate(ctx context.Context, s *settings, w wait, decide func(*lookup) outcome) (*lookup, outcome) {
+	wake := make(chan struct{}, 1)
+	var grace <-chan time.Time
+	for impatient := false; ; {
+		l := r.newLookup(s, wake)
+		l.impatient = impatient
+		o := decide(l)
+		sure := o.found() && !o.stale && !o.doubtful && !l.pending
+		if !l.unsettled || (sure && w == forFirst) {
+			return l, l.conclude(o)
+		}
+		if grace == nil {
+			grace = time.After(eoseGrace)
+		}
+		select {
+		case <-wake:
+		case <-grace:
+			impatient = true
+		case <-ctx.Done():
+			if !o.found() || l.pending || w == forAll {
+				o = unknown("the relays did not answer in time")
+			}
+			o = l.conclude(o)
+			l.lease.Until = 0
+			return l, o
+		}
+	}
+}
+
+// conclude turns an absence that proves nothing into a failure, and sets how
+// long the outcome may be reused.
+func (l *lookup) conclude(o outcome) outcome {
+	if o.status == answer.NotFound && l.now.Unix() < clockFloor {
+		o = unknown("this machine's clock says " + l.now.UTC().Format(time.DateOnly) + ", so no record can be judged; set the clock")
+	}
+	switch {
+	case o.status == answer.Unknown:
+		l.lease.Until = 0
+	case o.stale, l.unanswered && !o.found():
+		l.reviewAt(l.now.Add(staleLease))
+	}
+	return o
+}
+
+// read returns a topic, and whether enough of it has arrived to be used.
+func (l *lookup) read(topic event.Topic, hints []string) (event.Snapshot, bool) {
+	s := l.opts.Source.Read(topic, hints, l.wake)
+	if !slices.Contains(l.lease.On, s.Version) {
+		l.lease.On = append(l.lease.On, s.Version)
+		l.topics = append(l.topics, topic)
+	}
+	l.unsettled = l.unsettled || !s.Settled
+	if !s.Answered {
+		l.unanswered = true
+		if !s.Confirmed.IsZero() && (l.confirmed.IsZero() || s.Confirmed.Before(l.confirmed)) {
+			l.confirmed = s.Confirmed
+		}
+	}
+	if l.thorough {
+		for _, r := range s.Rejected {
+			v := answer.Verdict{ID: r.ID, Reason: r.Reason + " (from " + r.Relay + ")"}
+			if !slices.Contains(l.verdicts, v) {
+				l.verdicts = append(l.verdicts, v)
+			}
+		}
+	}
+	held := len(s.Events)
+	usable := s.Answered || s.Settled || (held > 0 && (!s.Confirmed.IsZero() || (l.impatient && held < fewEvents)))
+	l.pending = l.pending || !usable
+	return s, usable
+}
+
+// readAuthor reads a topic whose key is its author, also from the relays that
+// the author's NIP-65 list names.
+func (l *lookup) readAuthor(topic event.Topic, hints []string) (*index, event.Snapshot, bool) {
+	s, usable := l.read(topic, hints)
+	x := indexOf(s)
+	lists := x.byAddress[fmt.Sprintf("%d:%s:", nostr.KindRelayListMetadata, topic.Key)]
+	i := slices.IndexFunc(lists, func(h event.Held) bool { return !event.FromFuture(h.CreatedAt.Time(), l.now) })
+	if i < 0 || x.deletions.Covers(lists[i].Event) {
+		return x, s, usable
+	}
+	own := slices.DeleteFunc(event.WriteRelays(lists[i].Event), func(url string) bool { return slices.Contains(l.Relays, url) })
+	if len(own) > 0 {
+		s, usable = l.read(topic, slices.Concat(firstHints(hints), firstHints(own)))
+		x = indexOf(s)
+	}
+	return x, s, usable
+}
+
+func firstHints(urls []string) []string { return urls[:min(len(urls), maxHints)] }
+
+// absent is the outcome for something that is not in s: it does not exist, if
+// a relay has said so.
+func absent(s event.Snapshot, format string, args ...any) outcome {
+	switch {
+	case !s.Answered:
+		return unknown("no relay answered, and the cache has no usable record")
+	case s.Truncated:
+		return unknown("its publisher has more events than the cache holds")
+	}
+	return notFound(format, args...)
+}
+
+// reviewAt ends the lease at a time when the outcome could change by itself.
+func (l *lookup) reviewAt(t time.Time) {
+	if t.Unix() > l.now.Unix() {
+		l.lease.Until = min(l.lease.Until, t.Unix())
+	}
+}
+
+// through reports whether last, a record's final second, has not passed.
+func (l *lookup) through(last time.Time) bool {
+	l.reviewAt(last.Add(time.Second))
+	return l.now.Unix() <= last.Unix()
+}
+
+// limitTTL keeps the answer from being cached past a record's end.
+func (l *lookup) limitTTL(end time.Time) {
+	if l.expires.IsZero() || end.Before(l.expires) {
+		l.expires = end
+	}
+}
+
+// fromFuture drops an event for which t lies too far ahead.
+func (l *lookup) fromFuture(ev *nostr.Event, t time.Time) bool {
+	if !event.FromFuture(t, l.now) {
+		return false
+	}
+	l.reviewAt(t.Add(-event.MaxSkew))
+	l.drop(ev, "it is dated more than 15 minutes into the future")
+	return true
+}
+
+func (l *lookup) use(ev *nostr.Event, why string)  { l.judge(ev, true, why) }
+func (l *lookup) drop(ev *nostr.Event, why string) { l.judge(ev, false, why) }
+
+// judge records the latest word on an event, for a report.
+func (l *lookup) judge(ev *nostr.Event, used bool, why string) {
+	if !l.thorough {
+		return
+	}
+	v := answer.Verdict{
+		ID: ev.ID, Kind: ev.Kind, D: event.Tag(ev, "d"), Author: keys.Npub(ev.PubKey),
+		Created: ev.CreatedAt.Time().UTC(), Used: used, Reason: why,
+	}
+	if i := slices.IndexFunc(l.verdicts, func(old answer.Verdict) bool { return old.ID == v.ID && old.Kind != 0 }); i >= 0 {
+		l.verdicts[i] = v
+	} else {
+		l.verdicts = append(l.verdicts, v)
+	}
+}
+
+func (l *lookup) warn(format string, args ...any) {
+	if l.thorough {
+		l.warnings = append(l.warnings, fmt.Sprintf(format, args...))
+	}
+}
+
+func stamp(t time.Time) string { return t.UTC().Format("2006-01-02 15:04:05 UTC") }
+
+// appendHint adds raw to hints if it is a relay that is not asked anyway.
+func appendHint(hints []string, raw string, configured []string) []string {
+	url, err := relayurl.Normalize(raw)
+	if err != nil || len(hints) == maxHints || slices.Contains(hints, url) || slices.Contains(configured, url) {
+		return hints
+	}
+	return append(hints, url)
+}

@@ -1,0 +1,158 @@
+// Package resolver decides what a name means: who answers for it, which of its
+// signed records count, and how a connection to it is made and checked.
+//
+// It reads events through a Source and is given a clock. A lookup evaluates
+// the name against what the Source has now, and again as relays answer, until
+// the result is one that may be given.
+package resolver
+
+import (
+	"cmp"
+	"context"
+	"log/slog"
+	"net/netip"
+	"sync/atomic"
+	"time"
+
+	"github.com/miekg/dns"
+	"github.com/nbd-wtf/go-nostr"
+
+	"wayfind/config"
+	"wayfind/internal/answer"
+	"wayfind/internal/event"
+	"wayfind/internal/find"
+	"wayfind/internal/keys"
+	"wayfind/internal/ncc"
+	"wayfind/internal/pins"
+)
+
+// A Source holds verified events. *cache.Cache is one.
+type Source interface {
+	Read(topic event.Topic, hints []string, wake chan<- struct{}) event.Snapshot
+	Flush(topics ...event.Topic) error
+}
+
+// Upstream is the ordinary DNS, to which signed records may lead.
+type Upstream interface {
+	Lookup(ctx context.Context, name string, qtype uint16) (*dns.Msg, error)
+	Ask(ctx context.Context, server netip.AddrPort, name string, qtype uint16) (*dns.Msg, error)
+	LookupIP(ctx context.Context, host string) ([]netip.Addr, error)
+	SearchDomains() []string
+}
+
+// Options are a Resolver's surroundings. The first three are required.
+type Options struct {
+	Source   Source
+	Upstream Upstream
+	Pins     *pins.Store
+	// Changes is the Source's signal, on which the resolver also announces a
+	// new configuration.
+	Changes *answer.Signal
+	// Notice is told what the user should see about a name.
+	Notice func(answer.Notice)
+	Log    *slog.Logger
+	Now    func() time.Time
+}
+
+// A Resolver is safe for concurrent use.
+type Resolver struct {
+	opts     Options
+	settings atomic.Pointer[settings]
+}
+
+// settings is one configuration, and what follows from it.
+type settings struct {
+	*config.Config
+	// reader decrypts private locators. It may be nil.
+	reader  *keys.Secret
+	version *answer.Version
+	// direct and torOnly are the same queries, on different relay connections.
+	direct, torOnly classes
+}
+
+type classes struct {
+	identity, states, graphs, records *event.Class
+}
+
+func newClasses(cfg *config.Config, tor bool) classes {
+	registries := cfg.FIND.Registries
+	if cfg.FIND.Open {
+		registries = nil
+	}
+	byAuthor := func(deletions bool, kinds ...int) *event.Class {
+		return event.NewClass(event.Class{Kinds: kinds, Deletions: deletions, Tor: tor})
+	}
+	return classes{
+		identity: byAuthor(true, ncc.KindLocator, ncc.KindService, nostr.KindRelayListMetadata),
+		records:  byAuthor(true, find.KindRecord, find.KindCertificate, nostr.KindRelayListMetadata),
+		graphs:   byAuthor(false, find.KindTrustGraph),
+		states:   stateClass(registries, tor),
+	}
+}
+
+func stateClass(registries []string, tor bool) *event.Class {
+	return event.NewClass(event.Class{Kinds: []int{find.KindState}, Tag: "d", Authors: registries, Tor: tor})
+}
+
+// New returns a resolver. reader, which may be nil, decrypts private locators.
+func New(cfg *config.Config, reader *keys.Secret, opts Options) *Resolver {
+	opts.Log = cmp.Or(opts.Log, slog.New(slog.DiscardHandler))
+	opts.Changes = cmp.Or(opts.Changes, new(answer.Signal))
+	if opts.Now == nil {
+		opts.Now = time.Now
+	}
+	if opts.Notice == nil {
+		opts.Notice = func(answer.Notice) {}
+	}
+	r := &Resolver{opts: opts}
+	r.Configure(cfg, reader)
+	return r
+}
+
+// Configure replaces the configuration, and ends every lease.
+func (r *Resolver) Configure(cfg *config.Config, reader *keys.Secret) {
+	old := r.settings.Swap(&settings{
+		Config: cfg, reader: reader, version: new(answer.Version),
+		direct: newClasses(cfg, false), torOnly: newClasses(cfg, true),
+	})
+	if old != nil {
+		old.version.End()
+		r.opts.Changes.Notify()
+	}
+}
+
+// Changed returns a channel that is closed when some lease may have ended.
+func (r *Resolver) Changed() <-chan struct{} { return r.opts.Changes.Next() }
+
+// Owns reports whether the resolver answers for name, which is in lower case
+// and has no final dot. Any other name is for the upstreams.
+func (r *Resolver) Owns(name string) bool {
+	return !r.classify(r.settings.Load(), name, false).forwarded()
+}
+
+// Flush forgets the events behind a name. With dropPin it also forgets that
+// the name has had a certificate.
+func (r *Resolver) Flush(name string, dropPin bool) error {
+	s := r.settings.Load()
+	t := r.classify(s, normalize(name), false)
+	l := r.newLookup(s, nil)
+	switch t.authority {
+	case byIdentity:
+		l.service(t)
+	case byFIND:
+		l.findName(t)
+	}
+	if dropPin {
+		if err := r.opts.Pins.SetPin(t.name, pins.Pin{Cleared: l.now.Unix()}); err != nil {
+			return err
+		}
+	}
+	if len(l.topics) == 0 {
+		return nil
+	}
+	return r.opts.Source.Flush(l.topics...)
+}
+
+func (r *Resolver) notice(kind answer.NoticeKind, name, text string) {
+	r.opts.Notice(answer.Notice{Kind: kind, Name: name, Text: text, Time: r.opts.Now()})
+}

@@ -1,0 +1,168 @@
+package resolver
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+	"strings"
+
+	"wayfind/internal/answer"
+	"wayfind/internal/ncc"
+)
+
+// A service is what an identity's name stands for.
+type service struct {
+	outcome
+	// target has its key filled in, and the policy of that key.
+	target          target
+	id              string
+	record, locator choice
+	// candidates are in the order to try them.
+	candidates []candidate
+	attested   []string
+	identity   identity
+}
+
+// service finds the service that t names.
+func (l *lookup) service(t target) service {
+	if t.group != "" {
+		var o outcome
+		if t.key, o = l.groupOwner(t); !o.found() {
+			return service{outcome: o, target: t}
+		}
+	}
+	x, snapshot, usable := l.readAuthor(l.classes(t).identity.Topic(t.key), t.hints)
+	if !usable {
+		return service{target: t}
+	}
+	id := l.identity(x, t.policy)
+	s := l.admit(id.service(t.label), t)
+	switch {
+	case s.status != "":
+	case id.unreadable:
+		s.outcome = absent(snapshot, "it has no record here; a locator is encrypted to another key than key_file")
+	case t.label != "":
+		s.outcome = absent(snapshot, "the identity has no valid service record or locator for this service")
+	default:
+		s.outcome = absent(snapshot, "the identity has no valid service record or locator")
+	}
+	return s
+}
+
+// service pairs a label's records. Stale ones are used only where the fresh
+// give nowhere to connect (NCC-06 D.3).
+func (id identity) service(label string) service {
+	s := id.pair(label, choice.fresh)
+	if s.locator.record == nil && (s.record.record == nil || len(s.record.endpoints) == 0) {
+		usable := func(c choice) bool { return c.record != nil }
+		if s.record.record != nil {
+			label = s.id
+		}
+		s = id.pair(label, usable)
+	}
+	s.identity = id
+	return s
+}
+
+// pair returns the service record and locator for label among those that count.
+func (id identity) pair(label string, counts func(choice) bool) (s service) {
+	fallback, hasDefault := id.defaultService(counts)
+	if s.id = cmp.Or(label, fallback); label == "" && !hasDefault {
+		return s
+	}
+	if c := id.services[s.id]; counts(c) {
+		s.record = c
+	}
+	for _, d := range []string{s.id, ncc.LocatorD(s.id)} {
+		if c := id.locators[d]; counts(c) && (s.locator.record == nil || c.made.After(s.locator.made)) {
+			s.locator = c
+		}
+	}
+	sharesAddr := s.record.record != nil && (s.id == fallback || len(s.record.endpoints) == 0)
+	if c := id.locators[ncc.DefaultLocator]; counts(c) && s.locator.record == nil && sharesAddr {
+		s.locator = c
+	}
+	return s
+}
+
+// defaultService returns the service that a name without a label means.
+func (id identity) defaultService(counts func(choice) bool) (string, bool) {
+	var ids []string
+	for d, c := range id.services {
+		if counts(c) {
+			ids = append(ids, d)
+		}
+	}
+	preferred := []string{"web", "relay"}
+	if len(ids) == 0 {
+		preferred = []string{ncc.DefaultLocator, "web", "relay"}
+		for d, c := range id.locators {
+			if counts(c) {
+				ids = append(ids, serviceOf(d))
+			}
+		}
+	}
+	for _, d := range preferred {
+		if slices.Contains(ids, d) {
+			return d, true
+		}
+	}
+	if len(ids) == 0 {
+		return "", false
+	}
+	return slices.Min(ids), true
+}
+
+func serviceOf(locatorD string) string { return strings.TrimSuffix(locatorD, ncc.LocatorD("")) }
+
+// labels returns the identity's services in alphabetical order.
+func (id identity) labels() []string {
+	labels := slices.Collect(maps.Keys(id.services))
+	for d := range id.locators {
+		labels = append(labels, serviceOf(d))
+	}
+	slices.Sort(labels)
+	return slices.Compact(labels)
+}
+
+// admit applies t's policy to a pair of records. It leaves the outcome empty
+// if there is neither.
+func (l *lookup) admit(s service, t target) service {
+	s.target = t
+	if s.record.record == nil && s.locator.record == nil {
+		return s
+	}
+	s.status = answer.Found
+	for _, c := range []choice{s.record, s.locator} {
+		if c.record == nil {
+			continue
+		}
+		if c.stale {
+			s.stale, s.reason = true, "its record expired at "+stamp(c.expires)+", and no fresh one can be had"
+			l.use(c.Event, "stale: expired at "+stamp(c.expires))
+		} else {
+			l.limitTTL(c.expires)
+			l.use(c.Event, "selected; valid until "+stamp(c.expires))
+		}
+		for _, why := range c.skipped {
+			l.warn("an endpoint was dropped: %s", why)
+		}
+	}
+	if len(t.policy.Certifiers) > 0 {
+		if s = l.certify(s); !s.found() {
+			return s
+		}
+	}
+	for _, r := range s.record.alternates {
+		l.use(r.Event, "superseded, and an alternate for 10 minutes")
+	}
+	s.candidates = l.candidates(s)
+	if len(s.candidates) == 0 {
+		// Another relay may have the locator.
+		s.doubtful, s.reason = true, "its records give no endpoint"
+		if s.identity.unreadable {
+			s.reason = "its locator is encrypted to another key than key_file"
+		}
+	}
+	return s
+}
