@@ -94,7 +94,9 @@ func (c *conn) handle(data []byte) {
 func (c *conn) publish(ev *nostr.Event) {
 	done := func(err error) {
 		reason := ""
-		if err != nil {
+		if errors.Is(err, ErrUnavailable) {
+			reason = ErrUnavailable.Error() // The cause may name a path.
+		} else if err != nil {
 			reason = err.Error()
 		}
 		ok := message("OK", safetext.Clip(ev.ID, 64), err == nil || errors.Is(err, errDuplicate), reason)
@@ -104,6 +106,10 @@ func (c *conn) publish(ev *nostr.Event) {
 	}
 	w, err := c.relay.prepare(ev)
 	if err != nil {
+		done(err)
+		return
+	}
+	if taken, err := c.relay.opts.Extension.Intercept(ev); taken || err != nil {
 		done(err)
 		return
 	}

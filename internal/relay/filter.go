@@ -7,8 +7,8 @@ import (
 	"github.com/nbd-wtf/go-nostr"
 )
 
-// A filter is a nostr.Filter with sets for lists, since a daemon's name
-// thousands of authors and meet every new event.
+// A filter is a nostr.Filter with sets for lists, since one from a daemon names
+// thousands of authors and meets every new event.
 type filter struct {
 	ids, authors set[string]
 	kinds        set[int]

@@ -58,6 +58,11 @@ const (
 	pingInterval = 2 * time.Minute
 	// maxScan bounds the index entries that a client's filter may visit.
 	maxScan = 1 << 20
+	// A full store may grow by one part in refreshShare through events that
+	// replace or delete others.
+	refreshShare = 16
+	// One part in reservedShare of the store is kept from imported events.
+	reservedShare = 4
 
 	unlimited = math.MaxInt
 )

@@ -80,9 +80,9 @@ func deletedTerm(by, what string) term  { return newTerm('x', by+what) }
 func pairTerm(by string, kind int) term { return newTerm('b', by+strconv.Itoa(kind)) }
 
 // terms returns, once each, the terms that lead to ev.
-func terms(ev *nostr.Event) []term {
+func terms(ev *nostr.Event, ext Extension) []term {
 	all := []term{everyTerm(), idTerm(ev.ID), kindTerm(ev.Kind), authorTerm(ev.PubKey), pairTerm(ev.PubKey, ev.Kind)}
-	if address := event.Address(ev); address != "" {
+	if address := ext.Address(ev); address != "" {
 		all = append(all, addressTerm(address))
 	}
 	for _, tag := range ev.Tags {

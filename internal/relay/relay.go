@@ -14,7 +14,6 @@ import (
 	"time"
 
 	"github.com/coder/websocket"
-	"github.com/nbd-wtf/go-nostr"
 )
 
 // Options says how to open a relay. Only Path is required.
@@ -26,6 +25,7 @@ type Options struct {
 	Limits Limits
 	// Name, Description, Contact and Version go in the NIP-11 document.
 	Name, Description, Contact, Version string
+	Extension                           Extension
 }
 
 // A Relay stores events and serves them over WebSocket.
@@ -53,7 +53,10 @@ func Open(opts Options) (*Relay, error) {
 	if opts.Now == nil {
 		opts.Now = time.Now
 	}
-	s, err := openStore(opts.Path, opts.Limits.Storage)
+	if opts.Extension == nil {
+		opts.Extension = plain{}
+	}
+	s, err := openStore(opts.Path, opts.Extension)
 	if err != nil {
 		return nil, fmt.Errorf("open the relay's store %s: %w", opts.Path, err)
 	}
@@ -153,45 +156,4 @@ func (r *Relay) release(c *conn) {
 	if r.clients[c.client]--; r.clients[c.client] == 0 {
 		delete(r.clients, c.client)
 	}
-}
-
-// Events returns the stored events that match f, newest first. Only f's own
-// limit applies.
-func (r *Relay) Events(f nostr.Filter) ([]*nostr.Event, error) {
-	var events []*nostr.Event
-	err := r.store.view(func(t tables) error {
-		t.search(compile(f, unlimited), r.opts.Now(), func(rec record, _ []byte) { events = append(events, rec.Event) })
-		return nil
-	})
-	return events, err
-}
-
-// An Arrival is a stored event, with its place in the order of arrival.
-type Arrival struct {
-	*nostr.Event
-	// Seq starts at 1 and is never used again.
-	Seq  uint64
-	Seen time.Time
-}
-
-// After returns up to n stored events that arrived after number seq, in order.
-func (r *Relay) After(seq uint64, n int) ([]Arrival, error) {
-	var arrivals []Arrival
-	err := r.store.view(func(t tables) error {
-		c := t.events.Cursor()
-		for k, v := c.Seek(number(seq + 1)); k != nil && len(arrivals) < n; k, v = c.Next() {
-			if rec, ok := decodeRecord(k, v); ok {
-				arrivals = append(arrivals, rec.Arrival)
-			}
-		}
-		return nil
-	})
-	return arrivals, err
-}
-
-// Changed returns a channel that is closed once another event is stored.
-func (r *Relay) Changed() <-chan struct{} {
-	r.mu.RLock()
-	defer r.mu.RUnlock()
-	return r.changed
 }

@@ -24,10 +24,10 @@ var (
 	ErrFull       = errors.New("error: the relay's storage is full")
 	// ErrInvalid begins the refusal of an event that no relay should take.
 	ErrInvalid = errors.New("invalid")
+	// ErrUnavailable is no fault of the event's, which may be offered again.
+	ErrUnavailable = errors.New("error: the relay cannot use its store")
 
 	errDuplicate = errors.New("duplicate: it is already stored")
-	errStore     = errors.New("error: the relay cannot use its store")
-	errClosed    = errors.New("error: the relay is stopping")
 )
 
 // check applies the rules that need no store, and returns ev's JSON.
@@ -56,7 +56,7 @@ func (r *Relay) check(ev *nostr.Event) ([]byte, error) {
 	case expired(ev, now):
 		return nil, ErrExpired
 	case ev.CreatedAt.Time().After(now.Add(r.opts.Limits.Ahead)):
-		return nil, fmt.Errorf("%w: it is dated more than %v ahead of the relay's clock", ErrInvalid, r.opts.Limits.Ahead)
+		return nil, fmt.Errorf("invalid: it is dated more than %v ahead of the relay's clock", r.opts.Limits.Ahead)
 	}
 	return text, nil
 }
@@ -70,12 +70,15 @@ func (t tables) put(w *write, now time.Time, capacity int64) (err error) {
 	}
 	growth := cost(len(w.text), len(w.terms))
 	for _, old := range doomed {
-		growth -= cost(old.size, len(terms(old.Event)))
+		growth -= cost(old.size, len(terms(old.Event, t.ext)))
 	}
 	// A full relay still lets its users refresh and withdraw what it holds.
-	allowance := int64(0)
-	if len(doomed) > 0 {
-		allowance = capacity / 16
+	var allowance int64
+	switch {
+	case len(doomed) > 0:
+		allowance = capacity / refreshShare
+	case w.imported:
+		allowance = -capacity / reservedShare
 	}
 	if growth > 0 && t.number(usedKey)+growth-allowance > capacity {
 		w.refusal = ErrFull
@@ -98,13 +101,16 @@ func (t tables) displaced(ev *nostr.Event, now time.Time) ([]record, error) {
 	if _, ok := t.lookup(idTerm(ev.ID)); ok {
 		return nil, errDuplicate
 	}
+	if t.ext.Permanent(ev) {
+		return nil, nil
+	}
 	if ev.Kind == nostr.KindDeletion {
 		return t.deletedBy(ev), nil
 	}
 	if t.newest(deletedTerm(ev.PubKey, ev.ID)) != nil {
 		return nil, ErrDeleted
 	}
-	address := event.Address(ev)
+	address := t.ext.Address(ev)
 	if address == "" {
 		return nil, nil
 	}
@@ -140,7 +146,8 @@ func (t tables) deletedBy(request *nostr.Event) []record {
 		}
 		seen[target] = true
 		old, ok := t.lookup(target)
-		if ok && deletions.Covers(old.Event) && !slices.ContainsFunc(doomed, func(r record) bool { return r.Seq == old.Seq }) {
+		if ok && deletions.Covers(old.Event) && !t.ext.Permanent(old.Event) &&
+			!slices.ContainsFunc(doomed, func(r record) bool { return r.Seq == old.Seq }) {
 			doomed = append(doomed, old)
 		}
 	}

@@ -28,34 +28,36 @@ const (
 	eventsBucket = "events"
 	indexBucket  = "index"
 	expiryBucket = "expiry"
+	notesBucket  = "notes"
 
 	versionKey = "version"
 	usedKey    = "used"
 )
 
 type store struct {
-	db       *bolt.DB
-	capacity int64
+	db  *bolt.DB
+	ext Extension
 }
 
 // tables are the store's buckets within one transaction.
 type tables struct {
-	meta, events, index, expiry *bolt.Bucket
+	meta, events, index, expiry, notes *bolt.Bucket
+	ext                                Extension
 }
 
-func openStore(path string, capacity int64) (*store, error) {
+func openStore(path string, ext Extension) (*store, error) {
 	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
 		return nil, err
 	}
-	s := &store{capacity: capacity}
+	s := &store{ext: ext}
 	err := guard(func() (err error) {
-		if err := inspect(path); err != nil {
+		if err := s.inspect(path); err != nil {
 			return err
 		}
 		if s.db, err = bolt.Open(path, 0o600, &bolt.Options{Timeout: lockTimeout, FreelistType: bolt.FreelistMapType}); err != nil {
 			return err
 		}
-		return s.db.Update(create)
+		return s.db.Update(s.create)
 	})
 	if err != nil && s.db != nil {
 		s.db.Close()
@@ -73,7 +75,7 @@ var errDamaged = errors.New("the file is damaged")
 
 // inspect refuses a file that must not be written to: one cut short, at which
 // bbolt would fault, or one in a later format.
-func inspect(path string) error {
+func (s *store) inspect(path string) error {
 	info, err := os.Stat(path)
 	if err != nil || info.Size() == 0 {
 		return nil // Opening it for writing makes it, or says why not.
@@ -87,20 +89,20 @@ func inspect(path string) error {
 		if info, err = os.Stat(path); err == nil && info.Size() < tx.Size() {
 			return fmt.Errorf("%w: it has %d of its %d bytes", errDamaged, info.Size(), tx.Size())
 		}
-		if t := tablesOf(tx); t.meta != nil && t.number(versionKey) > formatVersion {
+		if t := s.tables(tx); t.meta != nil && t.number(versionKey) > formatVersion {
 			return fmt.Errorf("it is in format %d, from a later wayfind; this one reads format %d", t.number(versionKey), formatVersion)
 		}
 		return nil
 	})
 }
 
-func create(tx *bolt.Tx) error {
-	for _, name := range []string{metaBucket, eventsBucket, indexBucket, expiryBucket} {
+func (s *store) create(tx *bolt.Tx) error {
+	for _, name := range []string{metaBucket, eventsBucket, indexBucket, expiryBucket, notesBucket} {
 		if _, err := tx.CreateBucketIfNotExists([]byte(name)); err != nil {
 			return err
 		}
 	}
-	return tablesOf(tx).setNumber(versionKey, formatVersion)
+	return s.tables(tx).setNumber(versionKey, formatVersion)
 }
 
 // guard turns the fault or panic with which bbolt meets a damaged page into
@@ -115,28 +117,35 @@ func guard(f func() error) (err error) {
 	return f()
 }
 
-func tablesOf(tx *bolt.Tx) tables {
+func (s *store) tables(tx *bolt.Tx) tables {
 	return tables{
 		tx.Bucket([]byte(metaBucket)), tx.Bucket([]byte(eventsBucket)),
-		tx.Bucket([]byte(indexBucket)), tx.Bucket([]byte(expiryBucket)),
+		tx.Bucket([]byte(indexBucket)), tx.Bucket([]byte(expiryBucket)), tx.Bucket([]byte(notesBucket)), s.ext,
 	}
 }
 
 func (s *store) view(f func(tables) error) error {
-	return guard(func() error {
-		return s.db.View(func(tx *bolt.Tx) error { return f(tablesOf(tx)) })
-	})
+	return unavailable(guard(func() error {
+		return s.db.View(func(tx *bolt.Tx) error { return f(s.tables(tx)) })
+	}))
 }
 
 // update returns once f's changes are on disk.
 func (s *store) update(f func(tables) error) error {
-	return guard(func() error {
+	return unavailable(guard(func() error {
 		return s.db.Update(func(tx *bolt.Tx) error {
-			t := tablesOf(tx)
+			t := s.tables(tx)
 			t.events.FillPercent = 1 // Its keys only ever grow.
 			return f(t)
 		})
-	})
+	}))
+}
+
+func unavailable(err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("%w: %w", ErrUnavailable, err)
 }
 
 func (t tables) number(key string) int64 {
@@ -186,7 +195,7 @@ func (t tables) insert(rec record, text []byte, under []term) error {
 }
 
 func (t tables) remove(rec record) error {
-	position, under := rec.position(), terms(rec.Event)
+	position, under := rec.position(), terms(rec.Event, t.ext)
 	for _, term := range under {
 		if err := t.index.Delete(append(term[:], position...)); err != nil {
 			return err

@@ -102,20 +102,22 @@ func (r *Relay) stored(sub *subscription) ([]hit, error) {
 		}
 		hits = append(hits, hit{rec.Seq, bytes.Clone(text)})
 	}
+	complete := true
 	err := r.store.view(func(t tables) error {
 		sub.covered = t.events.Sequence()
 		for _, f := range sub.filters {
-			if !t.search(f, now, found) {
-				return errTooBroad
-			}
+			complete = complete && t.search(f, now, found)
 		}
 		return nil
 	})
-	if err != nil && !errors.Is(err, errTooBroad) {
+	if err != nil {
 		r.opts.Log.Error("the relay cannot read its store", "store", r.opts.Path, "cause", err)
-		err = errStore
+		return nil, ErrUnavailable
 	}
-	return hits, err
+	if !complete {
+		return nil, errTooBroad
+	}
+	return hits, nil
 }
 
 // textOf returns nil for an event that has gone since the search.

@@ -16,9 +16,10 @@ const maxBatch = 512
 
 // A write is a checked event on its way to the store.
 type write struct {
-	ev    *nostr.Event
-	text  []byte
-	terms []term
+	ev       *nostr.Event
+	text     []byte
+	terms    []term
+	imported bool
 	// done is told the outcome, and must not block.
 	done func(error)
 
@@ -26,17 +27,23 @@ type write struct {
 	refusal error
 }
 
-// Accept takes ev as from a client, and returns once it is on disk. An event
-// that is already stored is no error.
+// Accept checks ev as it would a client's, and returns once it is on disk. An
+// event that is already stored is no error. The Extension does not intercept it.
 func (r *Relay) Accept(ev *nostr.Event) error { return r.AcceptAll([]*nostr.Event{ev})[0] }
 
 // AcceptAll is Accept for many events, in order, in few transactions. It
 // returns the outcome of each.
-func (r *Relay) AcceptAll(events []*nostr.Event) []error {
+func (r *Relay) AcceptAll(events []*nostr.Event) []error { return r.accept(events, false) }
+
+// Import is AcceptAll for another relay's events, which may not use the part
+// of the store that is kept for this one's clients.
+func (r *Relay) Import(events []*nostr.Event) []error { return r.accept(events, true) }
+
+func (r *Relay) accept(events []*nostr.Event, imported bool) []error {
 	outcomes := make([]error, len(events))
 	if !r.enter() {
 		for i := range outcomes {
-			outcomes[i] = errClosed
+			outcomes[i] = ErrUnavailable
 		}
 		return outcomes
 	}
@@ -59,6 +66,7 @@ func (r *Relay) AcceptAll(events []*nostr.Event) []error {
 			continue
 		}
 		pending.Add(1)
+		w.imported = imported
 		w.done = func(err error) {
 			if !errors.Is(err, errDuplicate) {
 				outcomes[i] = err
@@ -76,7 +84,7 @@ func (r *Relay) prepare(ev *nostr.Event) (write, error) {
 	if err != nil {
 		return write{}, err
 	}
-	w := write{ev: ev, text: text, terms: terms(ev)}
+	w := write{ev: ev, text: text, terms: terms(ev, r.opts.Extension)}
 	if len(w.terms) > maxTerms {
 		return write{}, fmt.Errorf("%w: it has too many single-letter tags", ErrInvalid)
 	}
@@ -118,7 +126,7 @@ func (r *Relay) commit(batch []write) error {
 	failure := r.store.update(func(t tables) error {
 		err := t.sweep(now)
 		for i := 0; i < len(batch) && err == nil; i++ {
-			err = t.put(&batch[i], now, r.store.capacity)
+			err = t.put(&batch[i], now, r.opts.Limits.Storage)
 		}
 		return err
 	})
@@ -126,7 +134,7 @@ func (r *Relay) commit(batch []write) error {
 	for i := range batch {
 		switch w := &batch[i]; {
 		case failure != nil:
-			w.refusal = errStore
+			w.refusal = ErrUnavailable
 		case w.refusal == nil:
 			stored = true
 			r.broadcast(w)

@@ -1,0 +1,116 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/nbd-wtf/go-nostr"
+
+	"wayfind/config"
+	"wayfind/internal/directory"
+	"wayfind/internal/group"
+	"wayfind/internal/hint"
+	"wayfind/internal/keys"
+	"wayfind/internal/relaypool"
+	"wayfind/internal/relayurl"
+)
+
+// A directoryClient is a command's connection to the consortium.
+type directoryClient struct {
+	directory.Client
+	cfg   *config.Config
+	close func()
+}
+
+// openDirectory connects to directory.relays, or to those given with --relay.
+// It never falls back on the ordinary relays, which keep none of the rules.
+func (a *app) openDirectory() (*directoryClient, error) {
+	cfg, err := a.config()
+	if err != nil {
+		return nil, err
+	}
+	members := cfg.Directory.Relays
+	if len(a.flags.Relays) > 0 {
+		members = cfg.Relays
+	}
+	if len(members) == 0 {
+		return nil, usageError{hint.Wrap(errors.New("no directory relay is configured"), "set directory.relays, or name a member with --relay")}
+	}
+	dialed := *cfg
+	if dialed.Relays = members; slices.ContainsFunc(members, relayurl.IsIdentity) {
+		dialed.Relays = slices.Compact(slices.Sorted(slices.Values(slices.Concat(members, cfg.Relays))))
+	}
+	pool, done, err := a.pool(&dialed, a.quietLogger())
+	return &directoryClient{directory.Client{Pool: pool, URLs: members}, cfg, done}, err
+}
+
+// An openTag is a group tag as the consortium has it.
+type openTag struct {
+	*directoryClient
+	tag    string
+	ledger *group.Ledger
+}
+
+// withTag reads a tag's history, and calls use. With registered, it is an error
+// for the tag to have none.
+func (a *app) withTag(ctx context.Context, tag string, registered bool, use func(openTag) error) error {
+	if err := group.CheckTag(tag); err != nil {
+		return usageError{err}
+	}
+	d, err := a.openDirectory()
+	if err != nil {
+		return err
+	}
+	defer d.close()
+	ledger, lacking, err := d.Ledger(ctx, tag, time.Now())
+	if err != nil {
+		return err
+	}
+	for _, url := range lacking {
+		a.warn("%s lacks part of this history of %s: it is behind, or the members disagree", url, tag)
+	}
+	if registered && ledger.State(time.Now()).Steps == nil {
+		return hint.Wrap(fmt.Errorf("%s is not registered", tag), "tags are case-sensitive; `wayfind group register "+tag+"` takes this one")
+	}
+	return use(openTag{d, tag, ledger})
+}
+
+// groupClockSlack is how long a command waits for its own act to take effect.
+// One that follows another within a second is dated a second ahead.
+const groupClockSlack = 2 * time.Second
+
+// submitAct publishes ev, and prints the tag as it then stands.
+func (a *app) submitAct(ctx context.Context, t openTag, ev *nostr.Event) error {
+	replies, err := t.Submit(ctx, t.ledger, ev, time.Now())
+	if err != nil {
+		return fmt.Errorf("%s: %w", t.tag, err)
+	}
+	for _, reply := range replies {
+		if reply.Err != nil {
+			a.warn("%s: %v", reply.URL, reply.Err)
+		}
+	}
+	a.note("published to %d of %d relays", relaypool.Succeeded(replies), len(replies))
+	if wait := time.Until(t.ledger.State(time.Now()).Next); wait <= groupClockSlack {
+		time.Sleep(wait)
+	}
+	return a.printTag(t)
+}
+
+func parseGroupOwners(list []string) (group.Owners, error) {
+	hex := make([]string, len(list))
+	for i, text := range list {
+		var err error
+		if hex[i], err = keys.ParsePublic(text); err != nil {
+			return nil, usageError{err}
+		}
+	}
+	owners, err := group.NewOwners(hex)
+	if err != nil {
+		return nil, usageError{err}
+	}
+	return owners, nil
+}

@@ -1,0 +1,105 @@
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"time"
+
+	"github.com/nbd-wtf/go-nostr"
+	"github.com/spf13/cobra"
+
+	"wayfind/internal/event"
+	"wayfind/internal/group"
+	"wayfind/internal/hint"
+	"wayfind/internal/keys"
+	"wayfind/internal/statefile"
+)
+
+func (a *app) groupSignCommand() *cobra.Command {
+	var dryRun bool
+	cmd := &cobra.Command{
+		Use:   "sign FILE",
+		Short: "Add your signature to a co-owner's transfer, and publish it once it has enough",
+		Args:  cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			transfer, err := readTransferDraft(args[0])
+			if err != nil {
+				return usageError{err}
+			}
+			if dryRun {
+				return a.printTransferDraft(transfer, args[0])
+			}
+			return a.withTag(cmd.Context(), transfer.Tag, true, func(t openTag) error {
+				return a.signTransfer(cmd.Context(), t, transfer, args[0], statefile.Write)
+			})
+		},
+	}
+	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "show what the file would have you sign")
+	return cmd
+}
+
+func readTransferDraft(path string) (*group.Transfer, error) {
+	text, err := statefile.ReadText(path, event.MaxMessage)
+	if err != nil {
+		return nil, err
+	}
+	var draft nostr.Event
+	if !json.Valid(text) || json.Unmarshal(text, &draft) != nil {
+		return nil, fmt.Errorf("%s is not a file that `wayfind group transfer` wrote", path)
+	}
+	transfer, err := group.ParseTransfer(&draft)
+	if err != nil {
+		return nil, fmt.Errorf("%s is not a transfer: %w", path, err)
+	}
+	return transfer, nil
+}
+
+// signTransfer adds the user's signature. It publishes the transfer if that is
+// enough, and otherwise saves it for the next owner.
+func (a *app) signTransfer(ctx context.Context, t openTag, transfer *group.Transfer, path string, save func(string, []byte, fs.FileMode) error) error {
+	key, err := a.key(t.cfg)
+	if err != nil {
+		return err
+	}
+	if err := t.ledger.State(time.Now()).Follows(transfer); err != nil {
+		return fmt.Errorf("%s: %w", t.tag, err)
+	}
+	if err := transfer.Sign(key); err != nil {
+		return err
+	}
+	ev := transfer.Event(time.Now())
+	if transfer.Missing() == 0 {
+		return a.submitAct(ctx, t, key.Sign(ev))
+	}
+	text, _ := json.MarshalIndent(ev, "", "  ")
+	if err := save(path, append(text, '\n'), 0o644); errors.Is(err, fs.ErrExist) {
+		return hint.Wrap(fmt.Errorf("%s exists", path), "remove it, or name another with --draft")
+	} else if err != nil {
+		return fmt.Errorf("write the draft: %w", err)
+	}
+	a.note("not published yet: pass the file to another owner, for `wayfind group sign %s`", path)
+	return a.printTransferDraft(transfer, path)
+}
+
+func (a *app) printTransferDraft(t *group.Transfer, path string) error {
+	v := struct {
+		File    string        `json:"file"`
+		Tag     string        `json:"tag"`
+		From    ownersView    `json:"from"`
+		To      ownersView    `json:"to"`
+		Date    time.Time     `json:"date"`
+		Escrow  *group.Escrow `json:"escrow,omitempty"`
+		Signers []string      `json:"signers"`
+		Missing int           `json:"missing"`
+	}{path, t.Tag, viewOwners(t.From), viewOwners(t.To), t.Date.UTC(), t.Escrow, viewOwners(t.Signers).Owners, t.Missing()}
+	return a.result(v, func() {
+		rows := [][]string{{"file", path}, {"tag", v.Tag}, {"from", v.From.String()}, {"to", v.To.String()}, {"date", v.Date.Format(time.RFC3339)}}
+		if e := t.Escrow; e != nil {
+			rows = append(rows, []string{"witnesses", keys.Npub(e.Seller) + " " + keys.Npub(e.Buyer)}, []string{"conditions", e.Conditions})
+		}
+		a.table("", append(rows, []string{"signatures", fmt.Sprintf("%d of %d", len(t.Signers), t.From.Threshold())}))
+	})
+}
