@@ -125,7 +125,7 @@ func TestAProfileAndAssertionsOnlyWhenAsked(t *testing.T) {
 	if published, left := b.home.Events(nostr.Filter{}), b.target.Events(nostr.Filter{}); len(published) != 2 || len(left) != 0 {
 		t.Errorf("it published %v, and left %v", published, left)
 	}
-	b.Options.Name = `my "monitor"`
+	b.Name = `my "monitor"`
 	b.round()
 	if homes := event.WriteRelays(b.held(b.home, nostr.KindRelayListMetadata)); homes[0] != b.home.URL ||
 		!strings.Contains(b.held(b.home, nostr.KindProfileMetadata).Content, `"my \"monitor\""`) {

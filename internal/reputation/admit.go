@@ -25,7 +25,10 @@ const (
 	assertionBatch = 32
 )
 
-var errUnasked = errors.New("no relay answered when the providers' assertions were asked for")
+var (
+	errUnasked = errors.New("no relay answered when the providers' assertions were asked for")
+	errNoList  = errors.New("no relay answered when your list of providers was asked for")
+)
 
 // Admit returns an error if a learned relay must not be dialed. It first asks
 // for the providers' assertions, unless they are fresh. A relay that no
@@ -67,7 +70,7 @@ func (c *Chooser) Check(ctx context.Context, urls []string) ([]Trust, error) {
 	defer c.mu.Unlock()
 	if len(c.providers()) == 0 {
 		if c.readsList() && c.mem.SourcesRead.At.IsZero() {
-			return nil, errors.New("no relay answered when your list of providers was asked for")
+			return nil, errNoList
 		}
 		return nil, hint.Wrap(errors.New("there is no provider of relay assertions to ask"),
 			"set reputation.providers, or run `wayfind relays providers add NPUB`")

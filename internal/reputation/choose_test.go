@@ -21,7 +21,7 @@ func TestWithoutSourcesNothingIsAskedOrWritten(t *testing.T) {
 	w.cfg.Reputation.Monitors, w.cfg.Reputation.Providers = nil, nil
 	w.sight(named("a")...)
 	c, stop := w.run()
-	c.Settle(t.Context())
+	c.settle(t.Context())
 	c.Refresh(t.Context())
 	w.wantAdmit(c, "wss://hint.example", "")
 	if status := c.pool.Status(); len(status) != 1 || status[0].State != relaypool.Connected || status[0].Answers != 0 {
@@ -173,7 +173,7 @@ func TestLaterSightingsFillEmptySeats(t *testing.T) {
 	w.relay(named("a b")...)
 	w.home.Stop()
 	c, _ := w.run()
-	c.Settle(t.Context())
+	c.settle(t.Context())
 	w.sight(named("a")...)
 	w.home.Restart()
 	w.await(c, named("a")...)
@@ -213,7 +213,7 @@ func TestAMonitorOfDeadRelaysCostsFewDials(t *testing.T) {
 	}
 	c := w.open()
 	c.Refresh(t.Context())
-	c.Settle(t.Context())
+	c.settle(t.Context())
 	w.mu.Lock()
 	tried := len(w.dials) - 1
 	w.mu.Unlock()

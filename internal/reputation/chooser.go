@@ -10,9 +10,11 @@ import (
 	"cmp"
 	"context"
 	"log/slog"
+	"strings"
 	"sync"
 	"time"
 
+	"github.com/nbd-wtf/go-nostr"
 	"golang.org/x/time/rate"
 
 	"wayfind/config"
@@ -86,6 +88,9 @@ func (c *Chooser) Configure(cfg *config.Config, userKey string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.cfg, c.user = cfg, userKey
+	if max(len(cfg.Reputation.Monitors), len(cfg.Reputation.Providers)) > MaxSources {
+		c.log.Warn("only the first monitors and providers are read", "limit", MaxSources)
+	}
 	c.choose()
 	wake(c.rechoose)
 	wake(c.reread)
@@ -119,9 +124,17 @@ func (c *Chooser) Expire() {
 	}
 }
 
-// Settle waits until no relay of the working set is on its first dial, having
+// Measure connects and times the working set, for a command that shows it.
+func (c *Chooser) Measure(ctx context.Context) {
+	c.settle(ctx)
+	// No event has this id, so the question tells a relay nothing.
+	nothing := nostr.Filters{{IDs: []string{strings.Repeat("0", 64)}, Limit: 1}}
+	c.pool.Query(ctx, nothing)
+}
+
+// settle waits until no relay of the working set is on its first dial, having
 // replaced those that failed.
-func (c *Chooser) Settle(ctx context.Context) {
+func (c *Chooser) settle(ctx context.Context) {
 	for {
 		changed := c.pool.Changed()
 		c.mu.Lock()
