@@ -159,17 +159,25 @@ func listPins(pins []answer.Pin) string {
 // stands reports whether a newer route still accepts the key that p's peer
 // showed. Addresses do not matter: a service that moves keeps its connections.
 func (p *path) stands(route *answer.Route) bool {
-	if p.proof.key == (answer.Pin{}) || slices.Contains(route.Overrides, p.proof.key) {
+	endpoints := slices.Concat(route.Classes...)
+	switch {
+	case p.proof.basis == byAddress:
+		// Here the address is the key, and another onion in its place refuses it.
+		same := func(e answer.Endpoint) bool {
+			return e.Host == p.endpoint.Host && (!e.Pinned || slices.Contains(e.Pins, p.proof.key))
+		}
+		return slices.ContainsFunc(endpoints, same) || !slices.ContainsFunc(endpoints, answer.Endpoint.Onion)
+	case p.proof.basis == unverified, slices.Contains(route.Overrides, p.proof.key):
 		return true
 	}
 	keyed := false
-	for _, e := range slices.Concat(route.Classes...) {
+	for _, e := range endpoints {
 		keyed = keyed || e.Transport != answer.Plain
 		switch {
 		case e.Transport != p.endpoint.Transport:
 		case slices.Contains(e.Pins, p.proof.key):
 			return true
-		case !e.Pinned && (p.proof.basis == byWebPKI || p.proof.basis == byAddress):
+		case !e.Pinned && p.proof.basis == byWebPKI:
 			return true
 		}
 	}

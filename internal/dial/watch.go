@@ -177,7 +177,7 @@ func (w *watcher) check(ctx context.Context, key target, g *group, links []*Link
 		lease = route.Lease
 		for _, l := range links {
 			if p := l.current(); !p.stands(route) {
-				l.revoke(refuse(answer.Forbidden, "the key %s is no longer accepted for this name", p.proof.key))
+				l.revoke(refuse(answer.Forbidden, "the key of %s is no longer accepted for this name", p.endpoint.URL))
 			}
 		}
 	} else if refusal := refusalOf(err); refusal.Cause == answer.Forbidden || refusal.Cause == answer.NoSuchName {

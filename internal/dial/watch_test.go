@@ -105,3 +105,21 @@ func TestWatchingCostsOneLookupPerNameAndLease(t *testing.T) {
 		after(time.Hour, 0, links)
 	})
 }
+
+func TestOnionAddressIsItsOwnKey(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n := newPretendNet(t, "onion 1")
+		if _, err := n.Dial(t.Context(), name, 80); err != nil {
+			t.Fatal(err)
+		}
+		for _, c := range []struct {
+			host   string
+			closed uint64
+		}{{onion, 0}, {"127.0.0.1", 0}, {"another.onion", 1}} {
+			n.serve(answer.Endpoint{Host: c.host, Port: 2, Transport: answer.Plain})
+			if time.Sleep(time.Second); n.Stats().Closed != c.closed {
+				t.Errorf("at %s, %d closed", c.host, n.Stats().Closed)
+			}
+		}
+	})
+}
