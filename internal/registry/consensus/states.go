@@ -1,0 +1,252 @@
+package consensus
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/nbd-wtf/go-nostr"
+
+	"wayfind/internal/event"
+	"wayfind/internal/find"
+)
+
+const (
+	// maxPast is how many earlier proposals an entry remembers.
+	maxPast = 16
+	// maxClaims bounds the peers' states that wait to be adopted or outvoted.
+	// Each peer has an equal share, so none can use up another's.
+	maxClaims = 1 << 19
+	// newcomerPeriod is how long a new registry gives the benefit of the doubt to
+	// states from before its time.
+	newcomerPeriod = 24 * time.Hour
+	// maxAdoptions bounds the states that one Tick signs.
+	maxAdoptions = 200
+	// keepExpired is how long an entry outlasts its term. A clock that was wrong
+	// for a while must not have cost the registry its names.
+	keepExpired = find.Term
+)
+
+func (m *Machine) receiveState(msg *Message, now time.Time) {
+	author, s := msg.Event.PubKey, msg.state
+	if !now.Before(s.Expires) || event.FromFuture(s.Registered, now) || event.FromFuture(s.Since, now) {
+		return
+	}
+	own := m.names[s.Name]
+	if author == m.cfg.Key {
+		// The disk was lost, or restored from a copy.
+		if own == nil || event.Replaces(msg.Event, own.Event) {
+			m.keep(&Entry{State: *s, Event: msg.Event, Past: m.past(*s)})
+		}
+		return
+	}
+	if m.weight(author, now) == 0 {
+		return
+	}
+	old := m.claims[s.Name][author]
+	switch {
+	case old != nil && !event.Replaces(msg.Event, old.Event):
+		return
+	case own != nil && agree(own.State, *s):
+		m.dropClaim(s.Name, author)
+		return
+	case old == nil && m.claimsBy[author] >= maxClaims/len(m.trust.peers):
+		return
+	case old == nil:
+		m.claimsBy[author]++
+	}
+	if m.claims[s.Name] == nil {
+		m.claims[s.Name] = make(map[string]*Message)
+	}
+	m.claims[s.Name][author], m.unsettled[s.Name] = msg, true
+	m.touch(s.Name)
+}
+
+func agree(a, b find.State) bool { return a.Owner == b.Owner && a.Proposal == b.Proposal }
+
+func (m *Machine) dropClaim(name, author string) {
+	if m.claims[name][author] == nil {
+		return
+	}
+	decrement(m.claimsBy, author)
+	if delete(m.claims[name], author); len(m.claims[name]) == 0 {
+		delete(m.claims, name)
+	}
+}
+
+// current reports whether a peer's state is unexpired, and not one that the
+// registry has moved on from.
+func (m *Machine) current(claim *Message, now time.Time) bool {
+	own := m.names[claim.state.Name]
+	return now.Before(claim.state.Expires) && (own == nil || !slices.Contains(own.Past, claim.state.Proposal))
+}
+
+// succeeds reports whether next could follow from old by renewals and transfers,
+// rather than being its rival.
+func succeeds(next, old find.State) bool {
+	switch {
+	case next.Registered.Equal(old.Registered):
+		return next.Since.After(old.Since)
+	case next.Owner == old.Owner:
+		return next.Registered.After(old.Registered)
+	}
+	return !next.Registered.Before(old.Expires.Add(-find.RenewalWindow))
+}
+
+// A faction is the peers that hold one version of a name's state.
+type faction struct {
+	state find.State
+	// weight is theirs, and elder the part of it that was published before the
+	// registry joined.
+	weight, elder float64
+	members       int
+}
+
+// reconcile adopts the states on which enough peers agree. It is how a registry
+// catches up, and how one that was outvoted comes round.
+func (m *Machine) reconcile(now time.Time) {
+	if len(m.unsettled) == 0 {
+		return
+	}
+	adopted := 0
+	for _, name := range slices.Sorted(maps.Keys(m.unsettled)) {
+		if adopted == maxAdoptions {
+			// Nothing is voted on before its peers' states have been weighed.
+			if m.contests[name] == nil && !m.contestedBeneath(name) {
+				continue
+			}
+			adopted--
+		}
+		delete(m.unsettled, name)
+		if next, ok := m.adoptable(name, now); ok {
+			adopted++
+			m.commit(next, "adopted", Owners, now)
+		}
+	}
+}
+
+func (m *Machine) contestedBeneath(name string) bool {
+	return slices.ContainsFunc(m.queue, func(c *contest) bool { return find.Parent(c.name) == name })
+}
+
+// factions groups the peers' current states of a name, heaviest first.
+func (m *Machine) factions(name string, now time.Time) []faction {
+	var all []faction
+	claims := m.claims[name]
+	for _, p := range m.trust.peers {
+		claim := claims[p.key]
+		if claim == nil || !m.current(claim, now) {
+			continue
+		}
+		// Dates are part of a version, so a liar cannot join a faction and set them.
+		s := claim.state
+		i := slices.IndexFunc(all, func(f faction) bool {
+			return agree(f.state, *s) && f.state.Registered.Equal(s.Registered) && f.state.Since.Equal(s.Since)
+		})
+		if i < 0 {
+			i, all = len(all), append(all, faction{state: *s})
+		}
+		all[i].weight += p.weight
+		if all[i].members++; claim.Event.CreatedAt.Time().Before(m.joined) {
+			all[i].elder += p.weight
+		}
+	}
+	slices.SortStableFunc(all, func(a, b faction) int { return cmp.Compare(b.weight, a.weight) })
+	return all
+}
+
+// adoptable returns the peers' state of a name if it should become the registry's.
+func (m *Machine) adoptable(name string, now time.Time) (find.State, bool) {
+	factions := m.factions(name, now)
+	var claimed float64
+	byOwner := make(map[string]faction)
+	for _, f := range factions {
+		claimed += f.weight
+		// Registries that date a term themselves differ in all but its owner. The
+		// heaviest version stands for them all.
+		if sum, ok := byOwner[f.state.Owner]; ok {
+			f = faction{sum.state, sum.weight + f.weight, sum.elder + f.elder, sum.members + f.members}
+		}
+		byOwner[f.state.Owner] = f
+	}
+	own, held := m.Owner(name, now)
+	for _, first := range factions {
+		f := byOwner[first.state.Owner]
+		// The allowance keeps rounding from making a majority of exactly half.
+		needed := m.trust.total/2 + 1e-9
+		if held && !succeeds(f.state, own) {
+			needed += 0.5 // Half the registry's own vote, which is against.
+		}
+		// When registries start together with an older one, that one is all that
+		// any of them can learn from, and it is no majority.
+		newcomer := !held && now.Sub(m.joined) < newcomerPeriod &&
+			f.elder >= find.MinCoverage*m.trust.total && f.weight > find.Threshold*claimed
+		if f.weight > needed || newcomer {
+			f.state.Attestations, f.state.Confidence = f.members, f.weight/m.trust.total
+			return f.state, held || len(m.names) < MaxNames
+		}
+	}
+	return find.State{}, false
+}
+
+// past returns the Past of the entry that next is about to become.
+func (m *Machine) past(next find.State) []string {
+	old := m.names[next.Name]
+	if old == nil {
+		return nil
+	}
+	// A rival that was outvoted is not past: the majority could yet turn.
+	if agree(next, old.State) || !succeeds(next, old.State) && !next.Since.Equal(old.State.Since) {
+		return old.Past
+	}
+	return append(slices.Clip(old.Past[max(0, len(old.Past)+1-maxPast):]), old.State.Proposal)
+}
+
+// commit makes next the registry's state, and publishes it.
+func (m *Machine) commit(next find.State, what string, lane Lane, now time.Time) {
+	var previous *nostr.Event
+	if old := m.names[next.Name]; old != nil {
+		previous = old.Event
+	}
+	// Only a flood fills a second, and a renewal does not queue behind one.
+	at := find.After(now, previous)
+	if lane != Renewals || len(m.queue) > find.MaxPerSecond && m.load[Renewals] > find.MaxPerSecond {
+		at = m.stamps.Take(at)
+	}
+	next.Expires = next.Registered.Add(find.Term)
+	m.keep(&Entry{State: next, Event: m.publish(next.Event(at), lane), Past: m.past(next)})
+	m.out.Notes = append(m.out.Notes, Note{What: what, Name: next.Name, Owner: next.Owner})
+}
+
+func (m *Machine) keep(e *Entry) {
+	name := e.State.Name
+	m.names[name], m.out.Save = e, append(m.out.Save, *e)
+	for author, claim := range m.claims[name] {
+		if agree(*claim.state, e.State) {
+			m.dropClaim(name, author)
+		}
+	}
+	for _, c := range m.contests {
+		if c.name == name {
+			c.opened = time.Time{} // What is still valid starts a contest of its own.
+		}
+		c.changed = c.changed || c.name == name || find.Parent(c.name) == name
+	}
+}
+
+func (m *Machine) reapNames(now time.Time) {
+	for name, e := range m.names {
+		if now.Sub(e.State.Expires) > keepExpired {
+			delete(m.names, name)
+			m.out.Forget = append(m.out.Forget, name)
+		}
+	}
+	for name, claims := range m.claims {
+		for author, claim := range claims {
+			if !now.Before(claim.state.Expires) || m.trust.weights[author] == 0 {
+				m.dropClaim(name, author)
+			}
+		}
+	}
+}
