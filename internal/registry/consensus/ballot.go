@@ -12,7 +12,7 @@ import (
 
 // maxStrays is how many of one peer's votes may wait for their proposals, which
 // can come later by another relay.
-const maxStrays = 64
+const maxStrays = 256
 
 // A ballot holds each peer's latest vote on one proposal.
 type ballot struct {
@@ -121,9 +121,6 @@ type count struct {
 	// expected is the weight of the peers that should vote, and heard that of
 	// those who have. Both are in units of trust.
 	expected, heard float64
-	// opposed is the weight of the peers that already give the name to an owner
-	// whom neither the registry nor any valid proposal names.
-	opposed float64
 }
 
 // count adds up the votes on the valid candidates. While attestation is sparse
@@ -131,29 +128,30 @@ type count struct {
 // be outvoted by whoever ignores the rota.
 func (m *Machine) count(c *contest, valid []*candidate, now time.Time) count {
 	var n count
-	own, _ := m.Owner(c.name, now)
 	claims := m.claims[c.name]
 	for _, p := range m.trust.peers {
-		claim := claims[p.key]
-		if claim != nil && !m.current(claim, now) {
-			claim = nil
-		}
-		if claim != nil && claim.state.Owner != own.Owner &&
-			!slices.ContainsFunc(valid, func(cand *candidate) bool {
-				return cand.proposal.Claimant == claim.state.Owner && cand.Event.ID == claim.state.Proposal
-			}) {
-			n.opposed += p.weight
-		}
 		if !c.everyone && !m.onDuty(valid[0], p.key) {
 			continue
 		}
 		n.expected += p.weight
-		if vote, ok := stance(p.key, claim, valid, now); ok {
+		if vote, ok := stance(p.key, claims[p.key], valid, now); ok {
 			n.heard += p.weight
 			n.Add(p.weight, vote)
 		}
 	}
 	return n
+}
+
+// opposed returns the weight of the peers that already give a name to someone
+// who is neither its owner here nor the claimant.
+func (m *Machine) opposed(name, claimant string, now time.Time) (weight float64) {
+	own, _ := m.Owner(name, now)
+	for _, f := range m.factions(name, now) {
+		if f.state.Owner != own.Owner && f.state.Owner != claimant {
+			weight += f.weight
+		}
+	}
+	return weight
 }
 
 // stance returns a peer's one vote in a contest: the proposal of its state if it

@@ -24,6 +24,8 @@ const (
 	// slowBeat is what the beats of a deferred contest slow down to, if the
 	// window is so short that they began faster.
 	slowBeat = 10 * time.Second
+	// rounding keeps the error in a sum of weights from deciding an exact tie.
+	rounding = 1e-9
 )
 
 // A contest is the proposals for one name, and the registry's part in choosing.
@@ -209,16 +211,17 @@ func (m *Machine) decide(c *contest, valid []*candidate, beat bool, now time.Tim
 		peersFor *= m.trust.total / n.expected
 	}
 	var why string
-	// The allowances keep rounding from deciding an exact tie.
 	switch {
 	// The registry's own vote is no coverage: cut off from all its peers, it
 	// would hand out names that they have given to others.
-	case len(m.trust.peers) > 0 && (n.heard == 0 || n.heard < m.cfg.Coverage*n.expected-1e-9):
+	case len(m.trust.peers) > 0 && (n.heard == 0 || n.heard < m.cfg.Coverage*n.expected-rounding):
 		why = fmt.Sprintf("only %.0f%% of its peers' weight has voted, and it needs %.0f%%", 100*n.heard/m.trust.total, 100*m.cfg.Coverage)
 	case !accepted:
 		why = "no proposal has more than 51% of the votes"
-	case n.opposed > peersFor+1e-9:
+	case m.opposed(c.name, byID(valid, id).proposal.Claimant, now) > peersFor+rounding:
 		why = "more of its peers name another owner than approve"
+	case m.crowded(byID(valid, id).lane, now):
+		why = "it has more states to publish than it can date"
 	case weight/find.FullWeight > earlyShare*voters, beat && c.beats >= beatsPerWindow:
 		m.accept(byID(valid, id), approvals, share, now)
 		return true

@@ -50,11 +50,10 @@ type Output struct {
 	Save []Entry
 	// Forget lists the names whose term has ended.
 	Forget []string
-	// Trust lists trust graphs and endorsements to save, and Distrust the
-	// TrustKey of those that are no longer needed.
-	Trust    []*nostr.Event
-	Distrust []string
-	Publish  []Outgoing
+	// Trust holds the trust graphs and endorsements to save, under keys of the
+	// machine's choosing. A nil event is no longer needed.
+	Trust   map[string]*nostr.Event
+	Publish []Outgoing
 	// Check lists the names whose states must be fetched, after which Checked is
 	// to be called. No vote is cast on a name before that.
 	Check []Check
@@ -107,7 +106,9 @@ type Machine struct {
 	// strays counts, by peer, its votes on proposals not yet seen.
 	strays map[string]int
 
-	stamps        find.Stamps
+	stamps find.Stamps
+	// stamped is the date given to the latest state.
+	stamped       time.Time
 	swept, reaped time.Time
 	out           Output
 }

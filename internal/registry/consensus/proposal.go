@@ -35,8 +35,9 @@ const (
 	maxRivals   = 8
 	// maxProposalLife bounds an expiration that the claimant chose.
 	maxProposalLife = time.Hour
-	// MaxNames is how many names a registry holds, at about 2 KiB each.
-	MaxNames = 250_000
+	// MaxNames is how many names a registry holds: as many states as a peer can
+	// fetch in one query.
+	MaxNames = 50_000
 )
 
 // A candidate is a proposal in a contest.

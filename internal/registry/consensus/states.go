@@ -2,7 +2,6 @@ package consensus
 
 import (
 	"cmp"
-	"maps"
 	"slices"
 	"time"
 
@@ -23,6 +22,9 @@ const (
 	newcomerPeriod = 24 * time.Hour
 	// maxAdoptions bounds the states that one Tick signs.
 	maxAdoptions = 200
+	// How far ahead of the clock each lane may date its states.
+	strangersAhead = time.Minute
+	ownersAhead    = 5 * time.Minute
 	// keepExpired is how long an entry outlasts its term. A clock that was wrong
 	// for a while must not have cost the registry its names.
 	keepExpired = find.Term
@@ -109,25 +111,36 @@ func (m *Machine) reconcile(now time.Time) {
 	if len(m.unsettled) == 0 {
 		return
 	}
-	adopted := 0
-	for _, name := range slices.Sorted(maps.Keys(m.unsettled)) {
-		if adopted == maxAdoptions {
-			// Nothing is voted on before its peers' states have been weighed.
-			if m.contests[name] == nil && !m.contestedBeneath(name) {
-				continue
-			}
-			adopted--
+	// These cannot wait: nothing is voted on before the peers' states are weighed.
+	var names []string
+	for _, c := range m.queue {
+		names = append(names, find.Parent(c.name), c.name)
+	}
+	urgent := len(names)
+	for name := range m.unsettled {
+		if len(names) == urgent+maxAdoptions || m.crowded(Owners, now) {
+			break
+		}
+		names = append(names, name)
+	}
+	slices.Sort(names[urgent:])
+	for _, name := range names {
+		if !m.unsettled[name] {
+			continue
 		}
 		delete(m.unsettled, name)
 		if next, ok := m.adoptable(name, now); ok {
-			adopted++
 			m.commit(next, "adopted", Owners, now)
 		}
 	}
 }
 
-func (m *Machine) contestedBeneath(name string) bool {
-	return slices.ContainsFunc(m.queue, func(c *contest) bool { return find.Parent(c.name) == name })
+// crowded reports whether a lane must wait because states are being dated too
+// far ahead: only find.MaxPerSecond may share a second. Renewals never wait.
+func (m *Machine) crowded(lane Lane, now time.Time) bool {
+	ahead := m.stamped.Sub(now)
+	// Beyond MaxSkew it is the clock that was set back.
+	return ahead < event.MaxSkew && (lane == Strangers && ahead > strangersAhead || lane == Owners && ahead > ownersAhead)
 }
 
 // factions groups the peers' current states of a name, heaviest first.
@@ -173,10 +186,13 @@ func (m *Machine) adoptable(name string, now time.Time) (find.State, bool) {
 	own, held := m.Owner(name, now)
 	for _, first := range factions {
 		f := byOwner[first.state.Owner]
-		// The allowance keeps rounding from making a majority of exactly half.
-		needed := m.trust.total/2 + 1e-9
-		if held && !succeeds(f.state, own) {
-			needed += 0.5 // Half the registry's own vote, which is against.
+		needed := m.trust.total/2 + rounding
+		if held {
+			// The registry is against, and weighs as much as any peer. A tie is
+			// enough for what it may simply have missed.
+			if needed += m.trust.heaviest / 2; succeeds(f.state, own) {
+				needed -= 2 * rounding
+			}
 		}
 		// When registries start together with an older one, that one is all that
 		// any of them can learn from, and it is no majority.
@@ -209,11 +225,8 @@ func (m *Machine) commit(next find.State, what string, lane Lane, now time.Time)
 	if old := m.names[next.Name]; old != nil {
 		previous = old.Event
 	}
-	// Only a flood fills a second, and a renewal does not queue behind one.
-	at := find.After(now, previous)
-	if lane != Renewals || len(m.queue) > find.MaxPerSecond && m.load[Renewals] > find.MaxPerSecond {
-		at = m.stamps.Take(at)
-	}
+	at := m.stamps.Take(find.After(now, previous))
+	m.stamped = at
 	next.Expires = next.Registered.Add(find.Term)
 	m.keep(&Entry{State: next, Event: m.publish(next.Event(at), lane), Past: m.past(next)})
 	m.out.Notes = append(m.out.Notes, Note{What: what, Name: next.Name, Owner: next.Owner})

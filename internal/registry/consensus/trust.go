@@ -3,7 +3,6 @@ package consensus
 import (
 	"maps"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/nbd-wtf/go-nostr"
@@ -48,12 +47,18 @@ type trust struct {
 	watched []string
 }
 
-// TrustKey identifies the graphs, or the endorsements, that replace one another.
-func TrustKey(ev *nostr.Event) string {
-	if ev.Kind == find.KindEndorsement {
-		return ev.PubKey + ":" + strings.ToLower(event.Tag(ev, "p"))
+// saveTrust has a graph or an endorsement saved or, unless keep is set, dropped.
+func (m *Machine) saveTrust(msg *Message, keep bool) {
+	key := msg.Event.PubKey
+	if msg.endorsement != nil {
+		key += ":" + msg.endorsement.Key
 	}
-	return ev.PubKey
+	if m.out.Trust == nil {
+		m.out.Trust = make(map[string]*nostr.Event)
+	}
+	if m.out.Trust[key] = nil; keep {
+		m.out.Trust[key] = msg.Event
+	}
 }
 
 // Watched returns, sorted, the registries whose events the machine needs. The
@@ -66,7 +71,7 @@ func (m *Machine) Watched(now time.Time) []string {
 func (m *Machine) receiveGraph(msg *Message) {
 	if old := m.trust.graphs[msg.Event.PubKey]; old == nil || event.Replaces(msg.Event, old.Event) {
 		m.trust.graphs[msg.Event.PubKey], m.trust.stale = msg, true
-		m.out.Trust = append(m.out.Trust, msg.Event)
+		m.saveTrust(msg, true)
 	}
 }
 
@@ -92,12 +97,13 @@ func (m *Machine) receiveEndorsement(msg *Message, now time.Time) {
 	case i < 0:
 		m.trust.endorsements[author] = append(held, msg)
 	case event.Replaces(msg.Event, held[i].Event):
-		m.out.Distrust = append(m.out.Distrust, TrustKey(held[i].Event))
+		m.saveTrust(held[i], false)
 		held[i] = msg
 	default:
 		return
 	}
-	m.trust.stale, m.out.Trust = true, append(m.out.Trust, msg.Event)
+	m.trust.stale = true
+	m.saveTrust(msg, true)
 }
 
 func (m *Machine) directTrust(key string) float64 {
@@ -174,10 +180,10 @@ func (m *Machine) refreshTrust(now time.Time) {
 			t.peers, t.total, t.heaviest = append(t.peers, peer{key, weight}), t.total+weight, max(t.heaviest, weight)
 		}
 	}
-	for key := range t.graphs {
+	for key, msg := range t.graphs {
 		if !needed[key] && key != m.cfg.Key {
 			delete(t.graphs, key)
-			m.out.Distrust = append(m.out.Distrust, key)
+			m.saveTrust(msg, false)
 		}
 	}
 	for name := range m.claims {
@@ -194,7 +200,7 @@ func (m *Machine) weight(key string, now time.Time) float64 {
 // declareTrust publishes the registry's graph when it has changed or is due.
 func (m *Machine) declareTrust(now time.Time) {
 	t := &m.trust
-	if old := t.graphs[m.cfg.Key]; old != nil {
+	if old := t.graphs[m.cfg.Key]; old != nil && !event.FromFuture(old.Event.CreatedAt.Time(), now) {
 		same := slices.Equal(old.graph.Edges, t.own.Edges) && slices.Equal(old.graph.Seeds, t.own.Seeds)
 		// Waiting until the clock has passed the old graph's date makes the new one
 		// replace it, and keeps two processes with one key from racing ahead.
@@ -205,5 +211,6 @@ func (m *Machine) declareTrust(now time.Time) {
 	graph := t.own
 	graph.Expires = event.At(now).Time().Add(find.GraphLife)
 	ev := m.publish(graph.Event(now), Renewals)
-	t.graphs[m.cfg.Key], m.out.Trust = &Message{Event: ev, graph: &graph}, append(m.out.Trust, ev)
+	t.graphs[m.cfg.Key] = &Message{Event: ev, graph: &graph}
+	m.saveTrust(t.graphs[m.cfg.Key], true)
 }
