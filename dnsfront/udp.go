@@ -38,7 +38,7 @@ func (s *Server) serveDatagrams(l *listener) {
 	in, out, control := make([]byte, maxDatagram), make([]byte, maxUDPSize), make([]byte, maxControl)
 	for !l.stopping.Load() {
 		n, controlSize, _, client, err := l.udp.ReadMsgUDPAddrPort(in, control)
-		if err != nil && n == 0 {
+		if err != nil && n <= 0 { // Windows reports a datagram that it cut as an error too
 			s.pauseAfter(l, err)
 			continue
 		}
