@@ -50,7 +50,8 @@ func (b *bench) worldWith(size int) (w *world, file string, err error) {
 	if file, err = b.queryFile(names); err != nil {
 		return nil, "", err
 	}
-	return w, file, b.warm(w.wayfind.server, file)
+	// Many at once share their requests to the relay.
+	return w, file, b.warm(w.wayfind.server, file, "-q", "800", "-b", "2048")
 }
 
 func (b *bench) newWorld() (w *world, err error) {

@@ -63,11 +63,11 @@ func (b *bench) efficiency(s server, file string, args ...string) (float64, erro
 }
 
 // warm goes through a file until every name has been answered twice.
-func (b *bench) warm(s server, file string) error {
-	const maxPasses, coldOutstanding = 8, "500"
+func (b *bench) warm(s server, file string, args ...string) error {
+	const maxPasses = 8
 	clean := 0
 	for pass := 0; pass < maxPasses && clean < 2; pass++ {
-		_, sent, answered, err := b.dnsperf(s, file, "-n", "1", "-q", coldOutstanding, "-b", "2048")
+		_, sent, answered, err := b.dnsperf(s, file, append(args, "-n", "1")...)
 		if err != nil {
 			return err
 		}
