@@ -1,0 +1,165 @@
+package e2e
+
+import (
+	"fmt"
+	"net/http"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"wayfind/internal/ncc"
+	"wayfind/internal/relay/relaytest"
+	"wayfind/internal/testkit"
+	"wayfind/internal/tortest"
+)
+
+// moveTarget is how soon a site must be reachable after its address changes.
+const moveTarget = 5 * time.Second
+
+// twoHosts is a site on one host, and a daemon and a relay on another.
+type twoHosts struct {
+	*owner
+	server, client *netHost
+	// last is the last byte of the server's address.
+	last int
+}
+
+const (
+	clientIP    = "203.0.113.1"
+	clientRelay = "ws://" + clientIP + ":7447"
+)
+
+func newTwoHosts(t *testing.T) *twoHosts {
+	t.Parallel()
+	n := &twoHosts{server: newNetHost(t), client: newNetHost(t), owner: newOwner(t), last: 10}
+	n.server.join("203.0.113.10/24", n.client, clientIP+"/24")
+	n.server.ip("address add 192.168.1.10/24 dev eth0")
+	n.relays = []*relaytest.Relay{relaytest.Start(t)}
+	n.client.bridgeTo(clientIP+":7447", n.relays[0].URL)
+	n.flags = append(n.flags, "--relay", clientRelay)
+	site := n.server.listen("127.0.0.1:3000")
+	go func() { _ = http.Serve(site, greeting) }() // It ends with its listener.
+	return n
+}
+
+func (n *twoHosts) startDaemon(extra string) {
+	n.client.do(func() { startVisitor(n.t, "127.0.0.1:1080", fmt.Sprintf("relays = [%q]\n%s", clientRelay, extra)) })
+}
+
+// fetchUntil gives up on a fetch after patience, as a user who reloads does.
+func (n *twoHosts) fetchUntil(what string, patience time.Duration) {
+	n.t.Helper()
+	for deadline := time.Now().Add(2 * testkit.Patience); ; time.Sleep(100 * time.Millisecond) {
+		o := n.client.run(testkit.Need(n.t, "curl"), "-sS", "--max-time", fmt.Sprint(patience.Seconds()),
+			"--socks5-hostname", "127.0.0.1:1080", "http://"+n.name+"/")
+		if o.stdout == greetingText {
+			return
+		} else if time.Now().After(deadline) {
+			n.t.Fatalf("the site is not reached %s: %s", what, o)
+		}
+	}
+}
+
+// follow moves the server and fetches the site again. Every move must be
+// followed; so that a busy machine does not decide the result, one of three
+// must be followed in time.
+func (n *twoHosts) follow() {
+	n.fetchUntil("at first", 20*time.Second)
+	for range 3 {
+		began := time.Now()
+		n.server.ip(fmt.Sprintf("address del 203.0.113.%d/24 dev eth0", n.last), fmt.Sprintf("address add 203.0.113.%d/24 dev eth0", n.last+1))
+		n.last++
+		n.fetchUntil("after the move", 2*time.Second)
+		took := time.Since(began)
+		if n.t.Logf("reached %v after the move", took.Round(time.Millisecond)); took < moveTarget {
+			return
+		}
+	}
+	n.t.Errorf("no move was followed within %v", moveTarget)
+}
+
+func TestExposeFollowsAMove(t *testing.T) {
+	t.Parallel()
+	for scheme, flags := range map[string][]string{"https": nil, "noise": {"--noise"}} {
+		t.Run(scheme, func(t *testing.T) {
+			n := newTwoHosts(t)
+			exposed := n.server.start(n.args("expose", "127.0.0.1:3000", flags)...)
+			exposed.await(t, "https://"+n.name+"/   published to 1 of 1 relays")
+			exposed.await(t, "untested")
+			n.startDaemon("[policy]\ntor = \"off\"\n")
+			n.follow()
+			endpoints := n.locator(nil).Endpoints
+			if len(endpoints) != 1 || endpoints[0].Scheme != scheme || endpoints[0].Host != fmt.Sprint("203.0.113.", n.last) {
+				t.Errorf("published %+v", endpoints)
+			}
+		})
+	}
+}
+
+// The private Tor network is on the test's loopback. The server's Tor reaches it
+// through a proxy on the client's host, so its connections cross the veth pair
+// and are broken by the move, as they would be on a real network.
+func TestExposeOnionFollowsAMove(t *testing.T) {
+	n := newTwoHosts(t)
+	afterAll(tortest.Stop)
+	network := tortest.Network(t)
+	n.client.bridge(clientIP+":3128", connectTarget)
+	n.client.bridgeTo("127.0.0.1:9150", network.SOCKS)
+	lines, err := os.ReadFile(network.Torrc)
+	if err != nil {
+		t.Fatal(err)
+	}
+	torrc := writeFile(t, filepath.Join(n.dir, "torrc"), string(lines)+"\nHTTPSProxy "+clientIP+":3128\n")
+	config := writeFile(t, filepath.Join(n.dir, "config.toml"), fmt.Sprintf("[tor]\ntorrc = %q\n", torrc))
+
+	exposed := n.server.start(n.args("expose", "127.0.0.1:3000", []string{"--onion", "--config", config})...)
+	exposed.await(t, "listening on 127.0.0.1:")
+	record := n.event(ncc.KindService)
+	n.startDaemon("[tor]\nsocks = \"127.0.0.1:9150\"\n")
+	n.follow()
+	if endpoints := n.locator(nil).Endpoints; len(endpoints) != 1 || !endpoints[0].Onion() || exposed.stderr.Contains("untested") {
+		t.Errorf("published %+v", endpoints)
+	}
+	if now := n.event(ncc.KindService); now.ID != record.ID || strings.Contains(now.String(), "203.0.113") {
+		t.Errorf("the service record is now %v", now)
+	}
+}
+
+func TestExposePublishesPrivateAddressesOnlyWhenAsked(t *testing.T) {
+	n := newTwoHosts(t)
+	n.server.ip("address del 203.0.113.10/24 dev eth0", "route add 203.0.113.0/24 dev eth0")
+	n.client.ip("route add 192.168.1.0/24 dev eth0")
+	if o := n.server.run(binary, n.args("expose", "3000", nil)...); o.status != 1 || !strings.Contains(o.stderr, "--onion") || n.event(ncc.KindLocator) != nil {
+		t.Fatal(o)
+	}
+	n.server.start(n.args("expose", "3000", []string{"--advertise", "192.168.0.0/16"})...).await(t, "at https://192.168.1.10:")
+}
+
+// A key that is read across a network may be an interceptor's.
+func TestPublishFollowsOnlyATrustworthyKey(t *testing.T) {
+	n := newTwoHosts(t)
+	site := startRekeyable(t, n.client.listen(clientIP+":443"), clientIP)
+	publish := func(env ...string) (o outcome) {
+		cmd := command(t.Context(), t, binary, n.args("publish", "--once", []string{"--url", "https://" + clientIP, "--k", "auto"})...)
+		cmd.Env = append(cmd.Env, env...)
+		n.server.do(func() { o = finish(t, cmd) })
+		o.must(t)
+		return o
+	}
+	old := site.pin()
+	if o := publish(); !strings.Contains(o.stdout, "k "+old) || n.service().K != old {
+		t.Fatal(o)
+	}
+	site.rekey()
+	for _, state := range []string{"kept", "lost"} {
+		if o := publish(); !strings.Contains(o.stderr, "interceptor") || n.service().K != old {
+			t.Fatalf("with its state %s: %s", state, o)
+		}
+		os.RemoveAll(filepath.Join(n.dir, "publish"))
+	}
+	if o := publish("SSL_CERT_FILE=" + site.file); n.service().K != site.pin() {
+		t.Fatalf("with a valid chain: %s", o)
+	}
+}

@@ -1,0 +1,173 @@
+package e2e
+
+import (
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/pem"
+	"fmt"
+	"net"
+	"net/http"
+	"net/http/httptest"
+	"path/filepath"
+	"slices"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/nbd-wtf/go-nostr"
+
+	"wayfind/internal/answer"
+	"wayfind/internal/keys"
+	"wayfind/internal/ncc"
+	"wayfind/internal/relay/relaytest"
+	"wayfind/internal/testkit"
+)
+
+const greetingText = "hello from the exposed site\n"
+
+var greeting = http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, greetingText) })
+
+func startGreeter(t *testing.T) (address string) {
+	site := httptest.NewServer(greeting)
+	t.Cleanup(site.Close)
+	return site.Listener.Addr().String()
+}
+
+// An owner is a key, a state directory and the relays that they publish to.
+type owner struct {
+	t               *testing.T
+	key             *keys.Secret
+	dir, npub, name string
+	relays          []*relaytest.Relay
+	flags           []string
+}
+
+func newOwner(t *testing.T, relays ...*relaytest.Relay) *owner {
+	o := &owner{t: t, key: keys.NewSecret(), dir: shortTempDir(t), relays: relays}
+	o.npub = keys.Npub(o.key.Public())
+	o.name, o.flags = o.npub+".nostr", []string{"--state-dir", o.dir}
+	writeFile(t, filepath.Join(o.dir, "key"), o.key.Nsec())
+	for _, r := range relays {
+		o.flags = append(o.flags, "--relay", r.URL)
+	}
+	return o
+}
+
+func (o *owner) args(command, first string, rest []string) []string {
+	return slices.Concat([]string{command, first}, rest, o.flags)
+}
+
+func (o *owner) wayfind(command, first string, rest ...string) outcome {
+	o.t.Helper()
+	return wayfind(o.t, o.args(command, first, rest)...)
+}
+
+// expose exposes target on loopback, and waits until it is published.
+func (o *owner) expose(target string, flags ...string) *process {
+	o.t.Helper()
+	p := start(o.t, binary, o.args("expose", target, append(flags, "--advertise", "127.0.0.1"))...)
+	p.await(o.t, "published to")
+	return p
+}
+
+// event returns the owner's newest event of a kind on the first relay, or nil.
+func (o *owner) event(kind int) *nostr.Event {
+	if events := o.relays[0].Events(nostr.Filter{Kinds: []int{kind}, Authors: []string{o.key.Public()}}); len(events) > 0 {
+		return events[0]
+	}
+	return nil
+}
+
+func (o *owner) service() ncc.Service {
+	o.t.Helper()
+	s, err := ncc.ParseService(o.event(ncc.KindService))
+	if err != nil {
+		o.t.Fatal(err)
+	}
+	return s
+}
+
+func (o *owner) locator(reader *keys.Secret) ncc.Locator {
+	o.t.Helper()
+	l, err := ncc.ParseLocator(o.event(ncc.KindLocator), reader)
+	if err != nil {
+		o.t.Fatal(err)
+	}
+	return l
+}
+
+// loopbackPolicy lets a daemon reach what is exposed on loopback.
+const loopbackPolicy = "[policy]\ntor = \"off\"\nallow_private = true\n"
+
+// A visitor is a daemon, used through its proxy.
+type visitor struct {
+	*process
+	t             *testing.T
+	socks, config string
+}
+
+// startVisitor starts a daemon. settings must name its relays.
+func startVisitor(t *testing.T, socks, settings string) *visitor {
+	t.Helper()
+	dir := shortTempDir(t)
+	config := writeFile(t, filepath.Join(dir, "config.toml"), fmt.Sprintf(
+		"state_dir = %q\n%s\n[socks]\nlisten = [%q]\n[http]\nlisten = []\n[dns]\nlisten = []\nupstreams = [%q]\n",
+		dir, settings, socks, testkit.FreeAddr(t)))
+	v := &visitor{start(t, binary, "serve", "--config", config), t, socks, config}
+	testkit.Eventually(t, "the daemon listens", func() bool {
+		if !v.running() {
+			t.Fatal("the daemon exited")
+		}
+		conn, err := net.Dial("tcp", socks)
+		return err == nil && conn.Close() == nil
+	})
+	return v
+}
+
+// expect waits until the site at host is reached, or is not.
+func (v *visitor) expect(host string, reached bool) {
+	v.t.Helper()
+	testkit.Eventually(v.t, fmt.Sprintf("%s is reached: %v", host, reached), func() bool {
+		o := run(v.t, testkit.Need(v.t, "curl"), "-sS", "--socks5-hostname", v.socks, "http://"+host+"/")
+		return (o.stdout == greetingText) == reached
+	})
+}
+
+// A rekeyable is a TLS site whose self-signed certificate is also in file.
+type rekeyable struct {
+	t        *testing.T
+	ip, file string
+	cert     atomic.Pointer[tls.Certificate]
+}
+
+func startRekeyable(t *testing.T, listener net.Listener, ip string) *rekeyable {
+	s := &rekeyable{t: t, ip: ip, file: filepath.Join(t.TempDir(), "cert.pem")}
+	s.rekey()
+	config := &tls.Config{GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return s.cert.Load(), nil }}
+	go func() { _ = http.Serve(tls.NewListener(listener, config), greeting) }() // It ends with its listener.
+	t.Cleanup(func() { listener.Close() })
+	return s
+}
+
+func (s *rekeyable) rekey() {
+	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	if err != nil {
+		s.t.Fatal(err)
+	}
+	template := &x509.Certificate{IPAddresses: []net.IP{net.ParseIP(s.ip)}, NotAfter: time.Now().Add(time.Hour)}
+	der, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
+	if err != nil {
+		s.t.Fatal(err)
+	}
+	leaf, err := x509.ParseCertificate(der)
+	if err != nil {
+		s.t.Fatal(err)
+	}
+	s.cert.Store(&tls.Certificate{Certificate: [][]byte{der}, PrivateKey: key, Leaf: leaf})
+	writeFile(s.t, s.file, string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der})))
+}
+
+func (s *rekeyable) pin() string { return answer.PinOf(s.cert.Load().Leaf).String() }
