@@ -103,5 +103,8 @@ func (s *Sidecar) watchAddresses() {
 
 func (s *Sidecar) reconnect() {
 	s.opts.Log.Info("this machine's addresses changed; connecting anew")
+	if s.opts.Tor != nil {
+		s.opts.Tor.Reconnect()
+	}
 	s.opts.Pool.Redial()
 }
