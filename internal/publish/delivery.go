@@ -48,10 +48,9 @@ func (r relay) write(ctx context.Context, ev *nostr.Event) error {
 func (r relay) deliver(ctx context.Context, filters nostr.Filters, records []*nostr.Event, list *nostr.Event) ([]*nostr.Event, error) {
 	ctx, cancel := context.WithTimeout(ctx, exchangeTimeout)
 	defer cancel()
+	// A relay that refuses us a read may still take the records and serve them
+	// to others, so the failure shows only when they are read back.
 	held, err := r.read(ctx, filters)
-	if err != nil {
-		return held, err
-	}
 	wrote := false
 	for _, ev := range records {
 		switch {
@@ -73,7 +72,7 @@ func (r relay) deliver(ctx context.Context, filters nostr.Filters, records []*no
 			return held, errNotKept
 		}
 	}
-	if list != nil && wantsList(held, list) {
+	if err == nil && list != nil && wantsList(held, list) {
 		_ = r.write(ctx, list) // The service is found without it, and the next check offers it again.
 	}
 	return held, nil
