@@ -103,6 +103,15 @@ func (c *Cache) Read(topic event.Topic, hints []string, wake chan<- struct{}) ev
 	return snapshot
 }
 
+// Has reports whether a topic is in memory or on disk.
+func (c *Cache) Has(topic event.Topic) bool {
+	c.mu.Lock()
+	_, ok := c.entries[topic.ID()]
+	c.mu.Unlock()
+	f := c.disk.current()
+	return ok || (f != nil && f.has(keyOf(topic.ID())))
+}
+
 // Flush forgets these topics, or with none every topic, in memory and on disk.
 func (c *Cache) Flush(topics ...event.Topic) error {
 	ids := make([]string, len(topics))

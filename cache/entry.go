@@ -141,6 +141,9 @@ func (e *entry) snapshot(wake chan<- struct{}) event.Snapshot {
 // the version that it pushed out.
 func (e *entry) add(held event.Held) (kept bool, dropped string) {
 	key := cmp.Or(event.Address(held.Event), held.ID)
+	if e.topic.Class.History {
+		key = held.ID
+	}
 	versions := e.held[key]
 	at, known := slices.BinarySearchFunc(versions, held, func(a, b event.Held) int {
 		return cmp.Or(cmp.Compare(b.CreatedAt, a.CreatedAt), strings.Compare(b.ID, a.ID))

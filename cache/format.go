@@ -112,6 +112,15 @@ func reset(tx *bolt.Tx) error {
 	return writeMeta(tx, 0)
 }
 
+func (f *file) has(topic topicKey) (found bool) {
+	err := f.view(func(tx *bolt.Tx) error {
+		found = tx.Bucket([]byte(topicsBucket)).Get(topic[:]) != nil
+		f.touch(tx, 1)
+		return nil
+	})
+	return found && err == nil
+}
+
 func (f *file) load(topic topicKey) (events []event.Held, confirmed int64, err error) {
 	err = f.view(func(tx *bolt.Tx) error {
 		f.touch(tx, 1)

@@ -154,8 +154,8 @@ func named(read func(name, path string, n *node) error) field {
 	return func(path string, n *node) error { return walk("", path, n) }
 }
 
-func parseAll(texts []string, parse func(string) (string, error)) ([]string, error) {
-	var values []string
+func parseAll[T comparable](texts []string, parse func(string) (T, error)) ([]T, error) {
+	var values []T
 	for _, text := range texts {
 		value, err := parse(text)
 		if err != nil {

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -31,6 +32,8 @@ type Flags struct {
 	Relays   []string
 	StateDir string
 	KeyFile  string
+	// DNSListen, SOCKSListen and HTTPListen replace a section's listen.
+	DNSListen, SOCKSListen, HTTPListen []string
 }
 
 // Load reads and checks the configuration. An error names the line at fault.
@@ -89,6 +92,13 @@ func (c *Config) override(flags Flags) (err error) {
 			return fmt.Errorf("--relay: %w", err)
 		}
 	}
+	if err := cmp.Or(
+		c.DNS.override("--dns-listen", flags.DNSListen, dnsPort),
+		c.SOCKS.override("--socks-listen", flags.SOCKSListen, socksPort),
+		c.HTTP.override("--http-listen", flags.HTTPListen, httpPort),
+	); err != nil {
+		return err
+	}
 	if flags.KeyFile != "" {
 		if c.KeyFile, err = resolvePath(flags.KeyFile, ""); err != nil {
 			return fmt.Errorf("--key-file: %w", err)
@@ -101,6 +111,19 @@ func (c *Config) override(flags Flags) (err error) {
 	}
 	if err != nil {
 		return fmt.Errorf("--state-dir: %w", err)
+	}
+	return nil
+}
+
+func (l *Listener) override(flag string, addrs []string, defaultPort uint16) (err error) {
+	if len(addrs) == 0 {
+		return nil
+	}
+	if l.Listen, err = parseAll(addrs, listenAddress(defaultPort)); err == nil {
+		err = l.check()
+	}
+	if err != nil {
+		return fmt.Errorf("%s: %w", flag, err)
 	}
 	return nil
 }

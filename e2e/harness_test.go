@@ -19,6 +19,7 @@ import (
 	"time"
 
 	"wayfind/internal/testkit"
+	"wayfind/internal/tortest"
 )
 
 // binary is the path of the wayfind under test.
@@ -53,6 +54,7 @@ func buildAndRun(m *testing.M) int {
 			return 1
 		}
 	}
+	defer tortest.Stop()
 	status := m.Run()
 	for _, stop := range slices.Backward(atExit.funcs) {
 		stop()

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/nbd-wtf/go-nostr"
@@ -65,6 +66,8 @@ type lookup struct {
 	wake chan<- struct{}
 	// impatient is set once eoseGrace has passed.
 	impatient bool
+	// cachedOnly is set when nobody would wait for a relay, so none is asked.
+	cachedOnly bool
 	// thorough asks for what cannot change the outcome too, for a report.
 	thorough bool
 
@@ -95,13 +98,13 @@ func (r *Resolver) evaluate(ctx context.Context, s *settings, w wait, decide fun
 	var grace <-chan time.Time
 	for impatient := false; ; {
 		l := r.newLookup(s, wake)
-		l.impatient = impatient
+		l.impatient, l.cachedOnly = impatient, ctx.Err() != nil
 		o := decide(l)
 		sure := o.found() && !o.stale && !o.doubtful && !l.pending
 		if !l.unsettled || (sure && w == forFirst) {
 			return l, l.conclude(o)
 		}
-		if grace == nil {
+		if grace == nil && !l.cachedOnly {
 			grace = time.After(eoseGrace)
 		}
 		select {
@@ -136,6 +139,10 @@ func (l *lookup) conclude(o outcome) outcome {
 
 // read returns a topic, and whether enough of it has arrived to be used.
 func (l *lookup) read(topic event.Topic, hints []string) (event.Snapshot, bool) {
+	if l.cachedOnly && !l.opts.Source.Has(topic) {
+		l.pending, l.unsettled = true, true
+		return event.Snapshot{Memo: new(atomic.Value)}, false
+	}
 	s := l.opts.Source.Read(topic, hints, l.wake)
 	if !slices.Contains(l.lease.On, s.Version) {
 		l.lease.On = append(l.lease.On, s.Version)

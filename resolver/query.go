@@ -62,11 +62,13 @@ func (r *Resolver) newQuery(w wait) *query {
 	return &query{r: r, settings: s, wait: w, lease: r.newLookup(s, nil).lease}
 }
 
-// Query answers a DNS question about a name that the resolver owns.
+// Query answers a DNS question about a name that the resolver owns. Given a
+// context that has ended, it answers from the cache or fails.
 func (r *Resolver) Query(ctx context.Context, name string, qtype uint16) *answer.Records {
 	q := r.newQuery(forFirst)
-	rep := q.ask(ctx, r.classify(q.settings, normalize(name), false), qtype)
-	records := &answer.Records{Rcode: rep.rcode, Reason: rep.reason, Expires: q.expires, Lease: q.lease}
+	t := r.classify(q.settings, normalize(name), false)
+	rep := q.ask(ctx, t, qtype)
+	records := &answer.Records{Rcode: rep.rcode, Reason: rep.reason, Ranked: t.authority == byIdentity, Expires: q.expires, Lease: q.lease}
 	if rep.rcode == dns.RcodeServerFailure {
 		records.Lease = answer.Lease{}
 		return records

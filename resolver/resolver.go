@@ -29,6 +29,7 @@ import (
 // A Source holds verified events. *cache.Cache is one.
 type Source interface {
 	Read(topic event.Topic, hints []string, wake chan<- struct{}) event.Snapshot
+	Has(topic event.Topic) bool
 	Flush(topics ...event.Topic) error
 }
 

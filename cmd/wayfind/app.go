@@ -64,7 +64,7 @@ func (a *app) keyOrNew(cfg *config.Config) (*keys.Secret, error) {
 		return nil, usageError{err}
 	}
 	if created {
-		a.note("made a new key in %s; keep a copy, for it is your name", cfg.KeyPath())
+		a.note("made a new key in %s; keep a copy, because a lost key cannot be recovered", cfg.KeyPath())
 	}
 	return key, nil
 }

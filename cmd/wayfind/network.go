@@ -1,19 +1,92 @@
 package main
 
 import (
+	"context"
+	"errors"
 	"log/slog"
+	"os"
+	"slices"
+	"time"
 
 	"wayfind/config"
+	"wayfind/internal/control"
+	"wayfind/internal/daemon"
+	"wayfind/internal/hint"
+	"wayfind/internal/localca"
 	"wayfind/internal/relaypool"
 )
 
+// rankingWait bounds the look at the monitors before a command publishes.
+const rankingWait = 5 * time.Second
+
+// core runs the resolver and the dialer in this process, with the cache in
+// memory, so that it can run beside a daemon. The caller closes it.
+func (a *app) core(cfg *config.Config, log *slog.Logger) (*daemon.Core, error) {
+	core, err := daemon.NewCore(cfg, daemon.Options{Log: log})
+	if err == nil && len(cfg.Reputation.Monitors) > 0 {
+		ctx, cancel := context.WithTimeout(context.Background(), rankingWait)
+		defer cancel()
+		core.Chooser.Refresh(ctx)
+	}
+	return core, settingsAsUsage(err)
+}
+
+// standIn does a daemon's work for one command, on the daemon's cache unless
+// one that is running has it.
+func (a *app) standIn(cfg *config.Config) (*daemon.Core, error) {
+	_, err := control.Find(control.Dirs(cfg.StateDir, false))
+	core, err := daemon.NewCore(cfg, daemon.Options{Log: a.quietLogger(), OnDisk: err != nil})
+	return core, settingsAsUsage(err)
+}
+
+func settingsAsUsage(err error) error {
+	if _, ok := errors.AsType[daemon.SettingsError](err); ok {
+		return usageError{err}
+	}
+	return err
+}
+
 // pool connects to the user's relays. done closes it.
 func (a *app) pool(cfg *config.Config, log *slog.Logger) (pool *relaypool.Pool, done func(), err error) {
-	pool = relaypool.New(relaypool.Options{Log: log})
-	var relays []relaypool.Relay
-	for _, url := range cfg.Relays {
-		relays = append(relays, relaypool.Relay{URL: url})
+	core, err := a.core(cfg, log)
+	if err != nil {
+		return nil, nil, err
 	}
-	pool.SetRelays(relays)
-	return pool, pool.Close, nil
+	return core.Pool, core.Close, nil
+}
+
+// daemon finds the running daemon: the one on cfg's state directory, or else,
+// unless the command line names another set-up, the installed service.
+func (a *app) daemon(cfg *config.Config) (*control.Client, error) {
+	return control.Find(control.Dirs(cfg.StateDir, a.flags.StateDir == "" && (a.flags.File == "" || cfg.File == systemConfig)))
+}
+
+const systemConfig = "/etc/wayfind/config.toml"
+
+// daemonForLookup returns the running daemon, or nil if there is none or the
+// command line asks for other relays or another key than it has.
+func (a *app) daemonForLookup(ctx context.Context, cfg *config.Config) *control.Client {
+	client, err := a.daemon(cfg)
+	if err != nil || (len(a.flags.Relays) == 0 && a.flags.KeyFile == "") {
+		return client
+	}
+	status, err := client.Status(ctx)
+	if err != nil || (len(a.flags.Relays) > 0 && !slices.Equal(status.Settings.Relays, cfg.Relays)) ||
+		(a.flags.KeyFile != "" && status.Settings.KeyFile != cfg.KeyFile) {
+		return nil
+	}
+	return client
+}
+
+// caPEM returns the certificate of the CA that the daemon uses.
+func (a *app) caPEM(ctx context.Context, cfg *config.Config) ([]byte, error) {
+	client, err := a.daemon(cfg)
+	if err == nil {
+		return client.CA(ctx)
+	}
+	if os.Geteuid() == 0 && os.Getenv("SUDO_UID") != "" && a.flags.StateDir == "" && a.flags.File == "" {
+		// Root's own state directory would get a second CA, which no daemon uses.
+		return nil, hint.Wrap(errors.New("no daemon of root's is running"), "run `wayfind ca | sudo wayfind ca trust -`")
+	}
+	return localca.New(cfg.StateDir, cfg.FIND.TLDs, nil).PEM()
 }

@@ -12,6 +12,8 @@ type Records struct {
 	Rcode     int
 	Answer    []dns.RR
 	Authority []dns.RR
+	// Ranked is set when the order of the addresses is the publisher's choice.
+	Ranked bool
 	// Reason says why the answer is a failure, or that it is stale.
 	Reason *dns.EDNS0_EDE
 	// Expires is when the first record behind the answer ends, if one does.

@@ -24,6 +24,8 @@ type Class struct {
 	Authors []string
 	// Deletions adds the NIP-09 requests of the topic's author.
 	Deletions bool
+	// History keeps every version of an addressable event, not the last few.
+	History bool
 	// Tor sends the class's queries over relay connections of their own,
 	// through Tor.
 	Tor bool

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"wayfind/internal/relayurl"
 	"wayfind/internal/safetext"
 )
 
@@ -29,9 +30,11 @@ const (
 // A link is one relay, across the connections that come and go.
 type link struct {
 	Relay
-	pool  *Pool
-	tally tally
-	stop  context.CancelFunc
+	// identity is the key in a URL such as wss://npub1….
+	identity string
+	pool     *Pool
+	tally    tally
+	stop     context.CancelFunc
 	// hurry cuts a backoff short, and work wakes a fetcher.
 	hurry, work chan struct{}
 
@@ -58,7 +61,7 @@ var errRedial = errors.New("dialing again")
 func (p *Pool) open(relay Relay) *link {
 	ctx, stop := context.WithCancel(p.ctx)
 	l := &link{
-		Relay: relay, pool: p, stop: stop,
+		Relay: relay, identity: relayurl.Key(relay.URL), pool: p, stop: stop,
 		hurry: make(chan struct{}, 1), work: make(chan struct{}, 1),
 		state: Connecting, since: p.opts.Now(),
 	}

@@ -136,6 +136,10 @@ func (w *Watch) concerns(l *link) bool {
 // ask starts a round, or adds links to the one that is running.
 func (w *Watch) ask(links []*link) {
 	for _, l := range links {
+		// A relay that is named by its key cannot help to find itself.
+		if l.state == Connecting && l.identity == w.topic.Key {
+			continue
+		}
 		if l.state != Down && !slices.Contains(w.waiting, l) {
 			w.waiting = append(w.waiting, l)
 			l.enqueue(w, !w.settled.Load())

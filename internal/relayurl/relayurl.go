@@ -77,11 +77,15 @@ func Host(normal string) string {
 // IsIdentity reports whether a URL in normal form names its relay by key, as
 // wss://npub1… does, so that other relays are needed to find it.
 func IsIdentity(normal string) bool {
-	host := Host(normal)
-	if strings.HasSuffix(host, ".nostr") {
-		return true
-	}
+	return strings.HasSuffix(Host(normal), ".nostr") || Key(normal) != ""
+}
+
+// Key returns the public key in a URL such as wss://npub1…, or "".
+func Key(normal string) string {
+	host := strings.TrimSuffix(Host(normal), ".nostr")
 	last := host[strings.LastIndexByte(host, '.')+1:]
-	_, err := keys.ParsePublic(last)
-	return err == nil && strings.HasPrefix(last, "npub1")
+	if key, err := keys.ParsePublic(last); err == nil && strings.HasPrefix(last, "npub1") {
+		return key
+	}
+	return ""
 }

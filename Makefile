@@ -1,0 +1,51 @@
+VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
+GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+
+.PHONY: build run demo test lint bench soak simulate interop fuzz clean go bin/wayfind
+
+build: bin/wayfind
+
+# The go command knows when the binary is up to date.
+bin/wayfind: go
+	CGO_ENABLED=0 go build -ldflags "-X main.version=$(VERSION)" -o $@ ./cmd/wayfind
+
+run: bin/wayfind
+	bin/wayfind serve $(ARGS)
+
+demo: bin/wayfind
+	bin/wayfind demo $(ARGS)
+
+# The tests mostly wait for other processes, so more run at once than there are cores.
+test: go
+	@command -v cc >/dev/null || { echo "The race detector needs a C compiler: install gcc or clang." >&2; exit 1; }
+	go test -race -parallel 6 -timeout 12m ./...
+
+lint: go
+	@unformatted=$$(gofmt -l .); [ -z "$$unformatted" ] || { echo "Run gofmt -w on: $$unformatted" >&2; exit 1; }
+	go vet -tags interop,soak ./...
+	go run $(GOLANGCI_LINT) run --build-tags interop,soak
+
+bench: go
+	go run ./bench $(ARGS)
+
+soak: go
+	go test -tags soak -count 1 -timeout 2h -v ./e2e -run TestSoak $(ARGS)
+
+interop: go
+	cd interop && npm install --no-audit --no-fund --no-package-lock
+	go test -tags interop -count 1 ./e2e -run TestInterop
+
+# Runs every fuzz target in turn, for FUZZTIME each.
+FUZZTIME ?= 20s
+fuzz: go
+	@git grep -o '^func Fuzz[A-Za-z0-9]*' -- '*_test.go' | sed 's|/[^/]*:func | |' | while read -r dir target; do \
+		go test "./$$dir" -run '^$$' -fuzz "^$$target$$" -fuzztime $(FUZZTIME) || exit 1; \
+	done
+
+clean:
+	rm -rf bin dist
+
+go:
+	@command -v go >/dev/null || { echo "Install Go 1.26 or later: https://go.dev/doc/install" >&2; exit 1; }
+
+include packaging/packaging.mk

@@ -1,0 +1,56 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"strconv"
+
+	"github.com/spf13/cobra"
+
+	"wayfind/internal/pipe"
+)
+
+func (a *app) connectCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:     "connect NAME PORT",
+		Short:   "Join standard input and output to a verified connection",
+		Example: "  ssh -o ProxyCommand='wayfind connect %h %p' ssh.npub1….nostr",
+		Args:    cobra.ExactArgs(2),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			port, err := strconv.ParseUint(args[1], 10, 16)
+			if err != nil || port == 0 {
+				return usageError{fmt.Errorf("the port %q is not a number from 1 to 65535", args[1])}
+			}
+			return a.connect(cmd.Context(), hostArgument(args[0]), uint16(port))
+		},
+	}
+}
+
+func (a *app) connect(ctx context.Context, host string, port uint16) error {
+	cfg, err := a.config()
+	if err != nil {
+		return err
+	}
+	stdio := pipe.Stdio(os.Stdin, os.Stdout)
+	if client := a.daemonForLookup(ctx, cfg); client != nil {
+		conn, err := client.Connect(ctx, host, port)
+		if err != nil {
+			return err
+		}
+		defer context.AfterFunc(ctx, func() { stdio.Close(); conn.Close() })()
+		return pipe.Relay(stdio, conn)
+	}
+	core, err := a.standIn(cfg)
+	if err != nil {
+		return err
+	}
+	defer core.Close()
+	link, err := core.Dialer.Proxy(ctx, host, port)
+	if err != nil {
+		return err
+	}
+	// A long session must not keep the file from a daemon that starts meanwhile.
+	core.Cache.Close()
+	return link.Carry(ctx, stdio, nil)
+}

@@ -1,0 +1,54 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+
+	"github.com/spf13/cobra"
+
+	"wayfind/config"
+	"wayfind/internal/hint"
+	"wayfind/internal/keys"
+)
+
+func (a *app) keyCommand() *cobra.Command {
+	command := func(use, short string, get func(*config.Config) (*keys.Secret, error)) *cobra.Command {
+		return &cobra.Command{
+			Use: use, Short: short, Args: cobra.NoArgs,
+			RunE: func(*cobra.Command, []string) error {
+				cfg, err := a.config()
+				if err != nil {
+					return err
+				}
+				key, err := get(cfg)
+				if err != nil {
+					return err
+				}
+				shown := struct {
+					Npub string `json:"npub"`
+					Hex  string `json:"pubkey"`
+					File string `json:"file"`
+				}{keys.Npub(key.Public()), key.Public(), cfg.KeyPath()}
+				return a.result(shown, func() { a.say("%s", shown.Npub) })
+			},
+		}
+	}
+	return parent("key", "Make or show your Nostr key",
+		command("new", "Write a new key to the key file, and print its npub", a.newKey),
+		command("show", "Print the npub of the key in the key file", a.key),
+	)
+}
+
+func (a *app) newKey(cfg *config.Config) (*keys.Secret, error) {
+	key := keys.NewSecret()
+	switch err := keys.CreateFile(cfg.KeyPath(), key); {
+	case errors.Is(err, fs.ErrExist):
+		return nil, hint.Wrap(fmt.Errorf("%s exists, and a key file is never overwritten", cfg.KeyPath()),
+			"see it with `wayfind key show`, or name another file with --key-file")
+	case err != nil:
+		return nil, fmt.Errorf("write key file: %w", err)
+	}
+	a.note("wrote %s; keep a copy, because a lost key cannot be recovered", cfg.KeyPath())
+	return key, nil
+}

@@ -1,0 +1,135 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"net/url"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"wayfind/internal/answer"
+	"wayfind/internal/keys"
+)
+
+func (a *app) resolveCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "resolve NAME",
+		Short: "Show every record of a name, and why",
+		Long: `Show every record of a name, which events won, which were dropped and why,
+and the path that a connection would take.
+
+It asks the daemon if one is running, and otherwise the relays. The exit status
+is 1 if the name does not resolve.`,
+		Args: cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			report, err := a.explain(cmd.Context(), hostArgument(args[0]))
+			if err != nil {
+				return err
+			}
+			if err := a.result(report, func() { a.printReport(report) }); err != nil || report.Status == answer.Found {
+				return err
+			}
+			return fmt.Errorf("%s does not resolve: %s", report.Name, report.Reason)
+		},
+	}
+}
+
+// hostArgument reads a name as people paste it: also in a URL, or as a key.
+func hostArgument(arg string) string {
+	arg = strings.TrimSpace(arg)
+	if key, err := keys.ParsePublic(arg); err == nil {
+		return keys.Npub(key) + ".nostr"
+	}
+	if u, err := url.Parse(arg); err == nil && u.Host != "" {
+		return u.Hostname()
+	}
+	return strings.TrimPrefix(arg, "nostr:")
+}
+
+func (a *app) explain(ctx context.Context, name string) (*answer.Report, error) {
+	cfg, err := a.config()
+	if err != nil {
+		return nil, err
+	}
+	if client := a.daemonForLookup(ctx, cfg); client != nil {
+		return client.Explain(ctx, name)
+	}
+	core, err := a.standIn(cfg)
+	if err != nil {
+		return nil, err
+	}
+	defer core.Close()
+	return core.Resolver.Explain(ctx, name), nil
+}
+
+func (a *app) printReport(r *answer.Report) {
+	status := string(r.Status)
+	if r.Stale {
+		status = "stale"
+	}
+	if r.Reason != "" {
+		status += ": " + r.Reason
+	}
+	var expires string
+	if !r.Expires.IsZero() {
+		expires = r.Expires.Format(time.DateOnly)
+	}
+	policy := "[policy]"
+	if r.Rule != "" {
+		policy = "rule " + r.Rule
+	}
+	var summary [][]string
+	for _, row := range [][]string{
+		{"status", status}, {"authority", r.Authority}, {"owner", r.Owner}, {"expires", expires}, {"service", r.Service},
+		{"attested by", strings.Join(r.Attested, ", ")}, {"policy", policy + ", tor " + r.Tor},
+	} {
+		if row[1] != "" {
+			summary = append(summary, row)
+		}
+	}
+	a.say("%s", r.Name)
+	a.table("  ", summary)
+
+	a.reportSection("Registries", reportRows(r.Votes, func(v answer.Vote) []string {
+		if v.Owner == "" {
+			return []string{v.Registry, "backs nobody"}
+		}
+		return []string{v.Registry, "backs " + v.Owner + " by its " + v.Basis}
+	}))
+	a.reportSection("Records", reportRows(r.Records, func(record string) []string { return []string{record} }))
+	a.reportSection("Endpoints, in the order tried", reportRows(r.Endpoints, func(p answer.Path) []string {
+		if p.Skipped != "" {
+			return []string{p.URL, "not used: " + p.Skipped}
+		}
+		return []string{p.URL, strings.Join(append([]string{p.Via}, p.Pins...), " k=")}
+	}))
+	a.reportSection("Events", reportRows(r.Events, func(v answer.Verdict) []string {
+		row := []string{"dropped", cmp.Or(v.ID, "(no id)"), "", v.Reason}
+		if v.Used {
+			row[0] = "used"
+		}
+		if v.Kind != 0 {
+			row[2] = fmt.Sprintf("%d %s", v.Kind, v.D)
+		}
+		return row
+	}))
+	a.reportSection("Warnings", reportRows(r.Warnings, func(text string) []string { return []string{text} }))
+}
+
+func reportRows[T any](items []T, row func(T) []string) (rows [][]string) {
+	for _, item := range items {
+		rows = append(rows, row(item))
+	}
+	return rows
+}
+
+func (a *app) reportSection(title string, rows [][]string) {
+	if len(rows) > 0 {
+		a.say("")
+		a.say("%s", title)
+		a.table("  ", rows)
+	}
+}

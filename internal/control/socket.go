@@ -1,0 +1,74 @@
+package control
+
+import (
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"runtime"
+	"slices"
+)
+
+const (
+	socketName = "control.sock"
+	// maxSocketPath is the shortest limit among the systems, macOS's.
+	maxSocketPath = 103
+	// serviceState is the installed service's state directory, except on Windows.
+	serviceState = "/var/lib/wayfind"
+)
+
+// Dirs returns where to look for the socket of a daemon with this state
+// directory. With installed, or if that directory is the installed service's,
+// the service's places follow.
+func Dirs(stateDir string, installed bool) []string {
+	service := []string{"/run/wayfind", "/var/run/wayfind", serviceState}
+	if runtime.GOOS == "windows" {
+		service = []string{filepath.Join(os.Getenv("ProgramData"), "wayfind", "state")}
+	}
+	if installed || slices.Contains(service, stateDir) {
+		return append([]string{stateDir}, service...)
+	}
+	return []string{stateDir}
+}
+
+// socketDir returns where a daemon puts its socket: in the runtime directory
+// that systemd made for the installed service, which every user can reach, and
+// otherwise with its state.
+func socketDir(stateDir string) string {
+	if dir := os.Getenv("RUNTIME_DIRECTORY"); filepath.Base(dir) == "wayfind" {
+		return dir
+	}
+	return stateDir
+}
+
+// withAddress calls use with an address for the socket in dir. On Linux, a
+// directory whose path is too long for one is reached through a descriptor.
+func withAddress(dir string, use func(*net.UnixAddr) error) error {
+	path := filepath.Join(dir, socketName)
+	if len(path) > maxSocketPath && runtime.GOOS == "linux" {
+		d, err := os.Open(dir)
+		if err != nil {
+			return err
+		}
+		defer d.Close()
+		path = fmt.Sprintf("/proc/self/fd/%d/%s", d.Fd(), socketName)
+	}
+	return use(&net.UnixAddr{Net: "unix", Name: path})
+}
+
+// privileged reports whether the peer is the daemon's user or root.
+func privileged(conn net.Conn) (ok bool) {
+	unixConn, isUnix := conn.(*net.UnixConn)
+	if !isUnix {
+		return false
+	}
+	raw, err := unixConn.SyscallConn()
+	if err != nil {
+		return false
+	}
+	err = raw.Control(func(fd uintptr) {
+		uid, err := peerUser(fd)
+		ok = err == nil && (uid == 0 || uid == os.Geteuid())
+	})
+	return ok && err == nil
+}

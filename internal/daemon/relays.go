@@ -1,0 +1,161 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"wayfind/config"
+	"wayfind/internal/answer"
+	"wayfind/internal/netaddr"
+	"wayfind/internal/relaypool"
+	"wayfind/internal/relayurl"
+	"wayfind/internal/reputation"
+)
+
+const (
+	// addressStagger is how long one of a relay's addresses has before the next
+	// is tried beside it (RFC 8305 section 5).
+	addressStagger = 250 * time.Millisecond
+	maxAddresses   = 8
+)
+
+// DialRelay reaches a relay as policy allows. Its host name is resolved by the
+// upstreams and never by the system, whose resolver may be this daemon.
+func (c *Core) DialRelay(ctx context.Context, relay relaypool.Relay) (net.Conn, error) {
+	return c.dialRelay(ctx, relay, c.Chooser, false)
+}
+
+// dialRelay with apart is for the lookups of names under a "tor only" rule.
+func (c *Core) dialRelay(ctx context.Context, relay relaypool.Relay, chooser *reputation.Chooser, apart bool) (net.Conn, error) {
+	host, port, secure := relay.Address()
+	cfg := c.Config()
+	policy := cfg.PolicyFor(host)
+	onion, identity := strings.HasSuffix(host, ".onion"), relayurl.IsIdentity(relay.URL)
+	if relay.Learned {
+		if !secure && !onion && !identity && !policy.AllowPlaintext {
+			return nil, errors.New("a learned relay must be wss://, since allow_plaintext is off")
+		}
+		if err := chooser.Admit(ctx, relay.URL); err != nil {
+			return nil, err
+		}
+	}
+	public := relay.Learned && !policy.AllowPrivate
+	var raw net.Conn
+	var err error
+	switch {
+	case identity && apart:
+		return nil, errors.New("a relay that is named by its key is not asked about names that must stay on Tor")
+	case identity:
+		return c.dialIdentity(ctx, host, port, secure)
+	case onion && policy.Tor == config.TorOff && !apart:
+		return nil, errors.New(`it is an onion relay, and tor is "off"`)
+	case onion, apart, policy.Tor == config.TorOnly, cfg.Policy.Tor == config.TorOnly:
+		raw, err = c.dialThroughTor(ctx, host, port, public, apart)
+	default:
+		raw, err = c.dialDirect(ctx, host, port, public)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return relay.Secure(ctx, raw)
+}
+
+var errPrivateRelay = errors.New("a learned relay must have a public address, since allow_private is off")
+
+func (c *Core) dialThroughTor(ctx context.Context, host string, port uint16, public, apart bool) (net.Conn, error) {
+	if addr, err := netip.ParseAddr(host); public && ((err == nil && netaddr.IsPrivate(addr)) || host == "localhost") {
+		return nil, errPrivateRelay
+	}
+	isolation := "relay " + host
+	if apart {
+		isolation += " apart"
+	}
+	return c.Tor.Dial(ctx, net.JoinHostPort(host, strconv.Itoa(int(port))), isolation)
+}
+
+// dialIdentity reaches wss://npub1… at the identity's "relay" service, or if
+// it has none at its default one.
+func (c *Core) dialIdentity(ctx context.Context, host string, port uint16, secure bool) (net.Conn, error) {
+	route, err := c.Resolver.Route(ctx, "relay."+host, port)
+	if refusal, ok := errors.AsType[*answer.Refusal](err); ok && refusal.Cause == answer.NoSuchName {
+		route, err = c.Resolver.Route(ctx, host, port)
+	}
+	if err != nil {
+		return nil, err
+	}
+	for _, e := range slices.Concat(route.Classes...) {
+		if secure && e.Transport == answer.Plain && !e.Onion() && !c.Config().PolicyFor(host).AllowPlaintext {
+			return nil, fmt.Errorf("its endpoint %s is plaintext, which wss:// rules out", e.URL)
+		}
+	}
+	return c.Dialer.Dial(ctx, route.Name, port)
+}
+
+// dialDirect races a host's addresses.
+func (c *Core) dialDirect(ctx context.Context, host string, port uint16, public bool) (net.Conn, error) {
+	addrs, err := c.Resolver.LookupIP(ctx, host)
+	if err != nil {
+		return nil, err
+	}
+	if public {
+		addrs = slices.DeleteFunc(slices.Clone(addrs), netaddr.IsPrivate)
+	}
+	if addrs = addrs[:min(len(addrs), maxAddresses)]; len(addrs) == 0 {
+		return nil, errPrivateRelay
+	}
+	type result struct {
+		conn net.Conn
+		err  error
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	results := make(chan result)
+	var winner net.Conn
+	for running := 0; running > 0 || len(addrs) > 0; {
+		var stagger <-chan time.Time
+		if len(addrs) > 0 {
+			go func(addr netip.AddrPort) {
+				conn, err := new(net.Dialer).DialContext(ctx, "tcp", addr.String())
+				results <- result{conn, err}
+			}(netip.AddrPortFrom(addrs[0], port))
+			running, addrs, stagger = running+1, addrs[1:], time.After(addressStagger)
+		}
+		select {
+		case <-stagger:
+		case r := <-results:
+			switch running--; {
+			case r.err != nil:
+				err = r.err
+			case winner != nil:
+				r.conn.Close()
+			default:
+				winner, addrs = r.conn, nil
+				cancel()
+			}
+		}
+	}
+	if winner == nil {
+		return nil, err
+	}
+	return winner, nil
+}
+
+// dialsDiffer reports whether a relay that is connected would be dialed or
+// greeted in another way under the new configuration.
+func dialsDiffer(before, after *config.Config, relays []relaypool.Status) bool {
+	if before.Policy.Tor != after.Policy.Tor || !slices.Equal(before.AuthRelays, after.AuthRelays) {
+		return true
+	}
+	return slices.ContainsFunc(relays, func(relay relaypool.Status) bool {
+		host := relayurl.Host(relay.URL)
+		a, b := before.PolicyFor(host), after.PolicyFor(host)
+		return a.Tor != b.Tor || (relay.Learned && (a.AllowPrivate != b.AllowPrivate || a.AllowPlaintext != b.AllowPlaintext))
+	})
+}

@@ -1,0 +1,57 @@
+package daemon
+
+import (
+	"context"
+
+	"wayfind/config"
+	"wayfind/internal/answer"
+	"wayfind/internal/control"
+	"wayfind/internal/keys"
+	"wayfind/resolver"
+)
+
+// ShowExpiring sets where the status gets the user's expiring names.
+func (d *Daemon) ShowExpiring(list func() []answer.Notice) { d.expiring.Store(&list) }
+
+// Listeners returns the addresses that are being listened on.
+func (d *Daemon) Listeners() control.Listen {
+	return control.Listen{DNS: d.dns.Addrs(), SOCKS: d.socks.Addrs(), HTTP: d.http.addrs()}
+}
+
+// Status implements control.Daemon. It starts nothing, and makes no CA.
+func (d *Daemon) Status(context.Context) control.Status {
+	s, now := d.current.Load(), d.opts.Now()
+	status := control.Status{
+		Version: d.opts.Version, Started: d.started, Now: now,
+		Settings: Settings(s.Config), Listen: d.Listeners(),
+		DNS: d.dns.Stats(), Forward: d.Forwarder.Status(), Proxy: d.Dialer.Stats(), Cache: d.Cache.Status(),
+		Relays: d.Chooser.Relays(), Tor: d.Tor.Status(), CA: string(s.ca.Existing()),
+		Recent: d.Dialer.Recent(), Notices: d.notices.list(now),
+	}
+	if text := d.reloadError.Load(); text != nil {
+		status.ReloadError = *text
+	}
+	if list := d.expiring.Load(); list != nil {
+		status.Notices = append(status.Notices, (*list)()...)
+	}
+	return status
+}
+
+// Settings returns the part of a configuration that a status shows.
+func Settings(cfg *config.Config) control.Settings {
+	npubs := func(list []string) []string {
+		out := make([]string, len(list))
+		for i, key := range list {
+			out[i] = keys.Npub(key)
+		}
+		return out
+	}
+	return control.Settings{
+		ConfigFile: cfg.File, StateDir: cfg.StateDir, KeyFile: cfg.KeyPath(), Relays: cfg.Relays,
+		Suffixes: resolver.Suffixes(cfg), Tor: cfg.Policy.Tor, RecentNames: cfg.HTTP.RecentNames,
+		FIND: control.FIND{
+			Enabled: cfg.FIND.Enabled(), Open: cfg.FIND.Open, TLDs: append([]string{}, cfg.FIND.TLDs...),
+			Registries: npubs(cfg.FIND.Registries), Witnesses: npubs(cfg.FIND.Witnesses),
+		},
+	}
+}
