@@ -22,6 +22,7 @@ const moveTarget = 5 * time.Second
 type twoHosts struct {
 	*owner
 	server, client *netHost
+	daemon         *daemon
 	// last is the last byte of the server's address.
 	last int
 }
@@ -45,15 +46,15 @@ func newTwoHosts(t *testing.T) *twoHosts {
 }
 
 func (n *twoHosts) startDaemon(extra string) {
-	n.client.do(func() { startVisitor(n.t, "127.0.0.1:1080", fmt.Sprintf("relays = [%q]\n%s", clientRelay, extra)) })
+	n.client.do(func() { n.daemon = startDaemon(n.t, "relays = [%q]\n%s", clientRelay, extra) })
 }
 
 // fetchUntil gives up on a fetch after patience, as a user who reloads does.
 func (n *twoHosts) fetchUntil(what string, patience time.Duration) {
 	n.t.Helper()
 	for deadline := time.Now().Add(2 * testkit.Patience); ; time.Sleep(100 * time.Millisecond) {
-		o := n.client.run(testkit.Need(n.t, "curl"), "-sS", "--max-time", fmt.Sprint(patience.Seconds()),
-			"--socks5-hostname", "127.0.0.1:1080", "http://"+n.name+"/")
+		var o outcome
+		n.client.do(func() { o = n.daemon.curl("--max-time", fmt.Sprint(patience.Seconds()), "http://"+n.name+"/") })
 		if o.stdout == greetingText {
 			return
 		} else if time.Now().After(deadline) {

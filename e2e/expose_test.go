@@ -31,8 +31,8 @@ func TestExposeAndWithdraw(t *testing.T) {
 		t.Errorf("printed %s%s", &web.stdout, &web.stderr)
 	}
 	o.expose(site, "--service", "blog", "--noise").await(t, "https://blog."+name+"/")
-	v := startVisitor(t, testkit.FreeAddr(t), fmt.Sprintf("relays = [%q]\n%s", o.relays[1].URL, loopbackPolicy))
-	v.expect("web."+name, true)
+	d := startDaemon(t, "relays = [%q]\n%s", o.relays[1].URL, loopbackPolicy)
+	d.awaitGreeting("web."+name, true)
 
 	if got := o.wayfind("expose", "--withdraw"); got.status != 1 || !strings.Contains(got.stderr, "stop that one first") {
 		t.Error(got)
@@ -44,11 +44,11 @@ func TestExposeAndWithdraw(t *testing.T) {
 		t.Error(got)
 	}
 	testkit.Eventually(t, "the name is gone", func() bool {
-		return wayfind(t, "resolve", "web."+name, "--config", v.config).status == 1
+		return d.wayfind("resolve", "web."+name).status == 1
 	})
-	v.expect("blog."+name, true)
+	d.awaitGreeting("blog."+name, true)
 	o.expose(site)
-	v.expect("web."+name, true)
+	d.awaitGreeting("web."+name, true)
 }
 
 func TestExposePrivately(t *testing.T) {
@@ -63,7 +63,7 @@ func TestExposePrivately(t *testing.T) {
 	}
 	for who, reached := range map[*owner]bool{reader: true, newOwner(t): false} {
 		settings := fmt.Sprintf("relays = [%q]\nkey_file = %q\n%s", relay.URL, filepath.Join(who.dir, "key"), loopbackPolicy)
-		startVisitor(t, testkit.FreeAddr(t), settings).expect(o.name, reached)
+		startDaemon(t, "%s", settings).awaitGreeting(o.name, reached)
 	}
 }
 
@@ -83,8 +83,8 @@ func TestExposeAServerThatSpeaksFirst(t *testing.T) {
 	}()
 	o := newOwner(t, relaytest.Start(t))
 	o.expose("ssh://"+listener.Addr().String()).await(t, "ssh."+o.name+"   published")
-	v := startVisitor(t, testkit.FreeAddr(t), fmt.Sprintf("relays = [%q]\n%s", o.relays[0].URL, loopbackPolicy))
-	if got := wayfind(t, "connect", "ssh."+o.name, "22", "--config", v.config); got.must(t) != banner {
+	d := startDaemon(t, "relays = [%q]\n%s", o.relays[0].URL, loopbackPolicy)
+	if got := d.wayfind("connect", "ssh."+o.name, "22"); got.must(t) != banner {
 		t.Error(got)
 	}
 }
@@ -104,8 +104,8 @@ func TestExposeARelay(t *testing.T) {
 	// This site's records are on that relay alone, which is known only by its key.
 	o := newOwner(t, itself)
 	o.expose(startGreeter(t))
-	v := startVisitor(t, testkit.FreeAddr(t), fmt.Sprintf("relays = [%q, %q]\n%s", other.URL, "wss://"+operator.npub, loopbackPolicy))
-	v.expect(o.name, true)
+	d := startDaemon(t, "relays = [%q, %q]\n%s", other.URL, "wss://"+operator.npub, loopbackPolicy)
+	d.awaitGreeting(o.name, true)
 
 	writer := newOwner(t, other)
 	policy := writeFile(t, filepath.Join(writer.dir, "config.toml"), loopbackPolicy)
@@ -118,7 +118,7 @@ func TestExposeARelay(t *testing.T) {
 func TestExposeFromTheConfiguration(t *testing.T) {
 	t.Parallel()
 	o := newOwner(t, relaytest.Start(t))
-	v := startVisitor(t, testkit.FreeAddr(t), fmt.Sprintf("relays = [%q]\nkey_file = %q\n%s[[service]]\ntarget = %q\nadvertise = [\"127.0.0.1\"]",
-		o.relays[0].URL, filepath.Join(o.dir, "key"), loopbackPolicy, startGreeter(t)))
-	v.expect(o.name, true)
+	d := startDaemon(t, "relays = [%q]\nkey_file = %q\n%s[[service]]\ntarget = %q\nadvertise = [\"127.0.0.1\"]",
+		o.relays[0].URL, filepath.Join(o.dir, "key"), loopbackPolicy, startGreeter(t))
+	d.awaitGreeting(o.name, true)
 }

@@ -33,8 +33,8 @@ func TestInteropPublishAndResolve(t *testing.T) {
 	o, certifier := newOwner(t), newOwner(t)
 	o.flags, certifier.flags = append(o.flags, "--relay", relay), append(certifier.flags, "--relay", relay)
 	settings := fmt.Sprintf("relays = [%q]\nkey_file = %q\n%s", relay, filepath.Join(certifier.dir, "key"), loopbackPolicy)
-	v := startVisitor(t, testkit.FreeAddr(t), settings)
-	strict := startVisitor(t, testkit.FreeAddr(t), settings+fmt.Sprintf("certifiers = [%q]", certifier.npub))
+	d := startDaemon(t, "%s", settings)
+	strict := startDaemon(t, "%scertifiers = [%q]", settings, certifier.npub)
 
 	// Each of these replaces both records, which the daemon must learn by push.
 	var exposed *process
@@ -44,14 +44,14 @@ func TestInteropPublishAndResolve(t *testing.T) {
 		}
 		exposed = o.expose(site, flags...)
 		exposed.await(t, "published to 1 of 1 relays")
-		v.expect(o.name, true)
+		d.awaitGreeting(o.name, true)
 	}
 
-	strict.expect(o.name, false)
+	strict.awaitGreeting(o.name, false)
 	certifier.wayfind("attest", o.npub).must(t)
-	strict.expect(o.name, true)
+	strict.awaitGreeting(o.name, true)
 	certifier.wayfind("revoke", o.npub).must(t)
-	strict.expect(o.name, false)
+	strict.awaitGreeting(o.name, false)
 
 	exposed.stop()
 	o.wayfind("expose", "--withdraw").must(t)
@@ -59,5 +59,5 @@ func TestInteropPublishAndResolve(t *testing.T) {
 		t.Errorf("after the withdrawal: %s", got)
 	}
 	o.expose(site).await(t, "published to 1 of 1 relays")
-	v.expect(o.name, true)
+	d.awaitGreeting(o.name, true)
 }

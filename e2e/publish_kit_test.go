@@ -102,37 +102,11 @@ func (o *owner) locator(reader *keys.Secret) ncc.Locator {
 // loopbackPolicy lets a daemon reach what is exposed on loopback.
 const loopbackPolicy = "[policy]\ntor = \"off\"\nallow_private = true\n"
 
-// A visitor is a daemon, used through its proxy.
-type visitor struct {
-	*process
-	t             *testing.T
-	socks, config string
-}
-
-// startVisitor starts a daemon. settings must name its relays.
-func startVisitor(t *testing.T, socks, settings string) *visitor {
-	t.Helper()
-	dir := shortTempDir(t)
-	config := writeFile(t, filepath.Join(dir, "config.toml"), fmt.Sprintf(
-		"state_dir = %q\n%s\n[socks]\nlisten = [%q]\n[http]\nlisten = []\n[dns]\nlisten = []\nupstreams = [%q]\n",
-		dir, settings, socks, testkit.FreeAddr(t)))
-	v := &visitor{start(t, binary, "serve", "--config", config), t, socks, config}
-	testkit.Eventually(t, "the daemon listens", func() bool {
-		if !v.running() {
-			t.Fatal("the daemon exited")
-		}
-		conn, err := net.Dial("tcp", socks)
-		return err == nil && conn.Close() == nil
-	})
-	return v
-}
-
-// expect waits until the site at host is reached, or is not.
-func (v *visitor) expect(host string, reached bool) {
-	v.t.Helper()
-	testkit.Eventually(v.t, fmt.Sprintf("%s is reached: %v", host, reached), func() bool {
-		o := run(v.t, testkit.Need(v.t, "curl"), "-sS", "--socks5-hostname", v.socks, "http://"+host+"/")
-		return (o.stdout == greetingText) == reached
+// awaitGreeting waits until the exposed site at host is reached, or is not.
+func (d *daemon) awaitGreeting(host string, reached bool) {
+	d.t.Helper()
+	testkit.Eventually(d.t, fmt.Sprintf("%s is reached: %v", host, reached), func() bool {
+		return (d.curl("http://"+host+"/").stdout == greetingText) == reached
 	})
 }
 

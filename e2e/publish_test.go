@@ -2,14 +2,12 @@ package e2e
 
 import (
 	"encoding/json"
-	"fmt"
 	"net"
 	"strings"
 	"testing"
 
 	"wayfind/internal/ncc"
 	"wayfind/internal/relay/relaytest"
-	"wayfind/internal/testkit"
 )
 
 func TestPublishOnce(t *testing.T) {
@@ -73,11 +71,11 @@ func TestPublishFollowsALocalKey(t *testing.T) {
 			flags := map[string][]string{"loopback": {"--k", "auto"}, "file": {"--cert-file", site.file}}[source]
 			p := start(t, binary, o.args("publish", "--url=https://"+listener.Addr().String(), flags)...)
 			p.await(t, "k "+site.pin())
-			v := startVisitor(t, testkit.FreeAddr(t), fmt.Sprintf("relays = [%q]\n%s", o.relays[0].URL, loopbackPolicy))
-			v.expect(o.name, true)
+			d := startDaemon(t, "relays = [%q]\n%s", o.relays[0].URL, loopbackPolicy)
+			d.awaitGreeting(o.name, true)
 			site.rekey()
 			p.await(t, "k "+site.pin())
-			v.expect(o.name, true)
+			d.awaitGreeting(o.name, true)
 		})
 	}
 }
@@ -90,20 +88,20 @@ func TestPublishAttestationAndRevocation(t *testing.T) {
 		t.Error(got)
 	}
 	exposed := o.expose(site)
-	v := startVisitor(t, testkit.FreeAddr(t), fmt.Sprintf("relays = [%q]\n%scertifiers = [%q]", relay.URL, loopbackPolicy, certifier.npub))
-	v.expect(o.name, false)
+	d := startDaemon(t, "relays = [%q]\n%scertifiers = [%q]", relay.URL, loopbackPolicy, certifier.npub)
+	d.awaitGreeting(o.name, false)
 	if got := certifier.wayfind("attest", o.name, "--record", strings.Repeat("0", 64)); got.status != 1 {
 		t.Error(got)
 	}
 	id := strings.Fields(certifier.wayfind("attest", o.name).must(t))[1]
-	v.expect(o.name, true)
+	d.awaitGreeting(o.name, true)
 
 	record := o.event(ncc.KindService).ID
 	exposed.stop()
 	if o.expose(site); o.event(ncc.KindService).ID != record {
 		t.Error("a restart orphaned the attestation")
 	}
-	v.expect(o.name, true)
+	d.awaitGreeting(o.name, true)
 
 	if got := o.wayfind("revoke", id); got.status != 1 || !strings.Contains(got.stderr, "only its author") {
 		t.Error(got)
@@ -111,6 +109,6 @@ func TestPublishAttestationAndRevocation(t *testing.T) {
 	if got := certifier.wayfind("revoke", o.npub, "--reason", "test").must(t); !strings.HasPrefix(got, "revoked "+id) {
 		t.Error(got)
 	}
-	v.expect(o.name, false)
+	d.awaitGreeting(o.name, false)
 	certifier.wayfind("revoke", id).must(t)
 }

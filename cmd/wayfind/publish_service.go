@@ -63,12 +63,12 @@ func (a *app) runService(ctx context.Context, job serviceJob) error {
 		return err
 	}
 	log := a.logger()
-	pool, done, err := a.pool(cfg, log)
+	core, err := a.core(cfg, log)
 	if err != nil {
 		return err
 	}
-	defer done()
-	side := sidecar.New(sidecar.Options{Pool: pool, Log: log})
+	defer core.Close()
+	side := sidecar.New(sidecar.Options{Pool: core.Pool, Tor: core.Tor, Ownership: core.Resolver.Ownership, Log: log})
 	defer side.Close()
 
 	switch {
