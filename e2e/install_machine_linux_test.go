@@ -127,6 +127,7 @@ func bootMachine(t *testing.T, needs ...string) *machine {
 		for a in %[3]s %[4]s %[5]s; do %[1]s address add $a/24 dev lan; done
 		%[1]s link set lan up`, ip, m.pid, machineDNS, machineRoamDNS, machineSite)).must(t)
 	m.must("ip address add " + machineAddr + "/24 dev eth0; ip link set eth0 up; ip link set lo up")
+	m.expect("ip link show eth0", "state UP")
 	m.serveNetwork()
 	return m
 }
