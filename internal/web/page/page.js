@@ -1,0 +1,145 @@
+import { addSample, restart } from "./chart.js";
+import { brief, byId, clock, count, el, fill, milliseconds, pill, prose, table } from "./dom.js";
+import "./lookup.js";
+
+const interval = 1000;
+const patience = 5000;
+const shownConnections = 12;
+
+const levels = { ok: "Ready", off: "Off", todo: "To do", warning: "Warning", problem: "Problem" };
+const noticeKinds = {
+  stale: ["warning", "Stale answer"],
+  disputed: ["problem", "Disputed"],
+  "key-changed": ["warning", "Key changed"],
+  expiring: ["warning", "Expiring"],
+};
+const transports = { tls: "TLS", noise: "Noise", plain: "Plain", tor: "Tor" };
+
+const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+const empty = (text) => el("p.empty", prose(text));
+const entry = (name, badge, ...details) =>
+  el("li", brief(name), badge, details.filter((detail) => detail?.length).map((detail) => el("p.detail", detail)));
+const facts = (...parts) => parts.filter(Boolean).join(" · ");
+
+// show redraws a part only if its data changed, so that a selection survives.
+const shown = new Map();
+function show(id, data, render) {
+  const text = JSON.stringify(data);
+  if (shown.get(id) === text) return;
+  shown.set(id, text);
+  fill(byId(id), render(data));
+}
+
+function uptime(seconds) {
+  const [size, unit] = [[86400, "day"], [3600, "hour"], [60, "minute"]].find(([size]) => seconds >= size) ?? [];
+  const n = Math.floor(seconds / size);
+  return unit ? `up ${n} ${unit}${n > 1 ? "s" : ""}` : "just started";
+}
+
+const step = ({ part, level, summary, remedy }) =>
+  el("li.card", el("div.title", el("h3", part), pill(level, levels[level])),
+    el("p", prose(capital(summary))), remedy && el("p.detail", prose(capital(remedy))));
+
+function notice({ kind, name, text }) {
+  const [tone, word] = noticeKinds[kind] ?? ["warning", capital(kind)];
+  return entry(name, pill(tone, word), prose(text));
+}
+
+function relay(r) {
+  const tone = { connected: "ok", down: "problem" }[r.state];
+  const trust = r.score === undefined ? r.trust || "not rated" : `trust ${r.score}/100`;
+  return entry(r.url, pill(r.flagged && tone === "ok" ? "warning" : tone, capital(r.state || "not in use")),
+    facts(r.latency_ms && milliseconds(r.latency_ms), trust, r.why), r.error);
+}
+
+function upstream(u) {
+  const [tone, word] = u.loop ? ["problem", "Loop"] : !u.healthy ? ["problem", "Failing"] : u.replies ? ["ok", "Answering"] : ["", "Not asked yet"];
+  return entry(u.address, pill(tone, word), facts(u.replies && milliseconds(u.latency_ms), `${count(u.replies)} replies`, u.suffix && `for ${u.suffix}`), u.error);
+}
+
+// repeats folds each run of like connections into one, as a browser makes many.
+function repeats(attempts) {
+  const runs = [];
+  for (const attempt of attempts) {
+    const last = runs.at(-1);
+    if (last && ["name", "port", "endpoint", "verdict", "reason"].every((key) => last[key] === attempt[key])) last.times++;
+    else runs.push({ ...attempt, times: 1 });
+  }
+  return runs;
+}
+
+function connections([kept, attempts, all]) {
+  if (!kept) return empty("No list is kept, because `http.recent_names` is false.");
+  if (!attempts.length) return empty("Connections through the proxy appear here. The list is kept in memory only.");
+  const runs = repeats(attempts);
+  byId("more").hidden = runs.length <= shownConnections;
+  return table([
+    ["Time", true, (a) => el("span.quiet", clock(a.time))],
+    ["Name", true, (a) => [brief(`${a.name}:${a.port}`), a.times > 1 && el("span.quiet", ` ×${a.times}`)]],
+    ["Transport", true, (a) => a.transport?.split("+").map((t) => transports[t] ?? t).join(" over ") ?? "–"],
+    ["Verdict", true, (a) => pill({ connected: "ok", refused: "problem" }[a.verdict] ?? "warning", capital(a.verdict))],
+    ["Why", false, (a) => [prose(a.reason), a.endpoint && [" ", el("span.quiet", brief(a.endpoint))]]],
+  ], all ? runs : runs.slice(0, shownConnections));
+}
+
+const list = (render, whenEmpty) => (items) => (items.length ? el("ul.list", items.map(render)) : empty(whenEmpty));
+
+let status = null;
+let showAll = false;
+
+function render() {
+  const { dns, forward } = status;
+  const failed = (dns.replies ?? []).filter((c) => c.rcode === "SERVFAIL").reduce((sum, c) => sum + c.count, 0);
+  const own = (dns.replies ?? []).filter((c) => c.source === "owned").reduce((sum, c) => sum + c.count, 0);
+  show("about", facts(status.version, uptime(status.uptime_seconds)), String);
+  show("setup", status.setup, (steps) => steps.map(step));
+  show("totals", [["Answered", dns.queries], ["wayfind’s names", own], ["Failed", failed], ["Open connections", status.proxy.open]],
+    (totals) => totals.map(([name, n]) => el("div", el("dt", name), el("dd", count(n)))));
+  show("notices", status.notices ?? [], list(notice, "No stale answers, disputed names, changed keys or expiring names."));
+  show("recent", [status.recent_names, status.recent ?? [], showAll], connections);
+  show("relays", status.relays ?? [], list(relay, "There are none. Name some under `relays` in the configuration."));
+  show("upstreams", forward.upstreams ?? [], list(upstream, "There are none. Name some under `dns.upstreams`."));
+}
+
+function setLink(tone, text) {
+  byId("link").className = `pill ${tone}`;
+  document.querySelector("main").classList.toggle("lost", tone === "problem");
+  show("link", text, String);
+}
+
+let paused = false;
+
+async function poll() {
+  if (paused || (document.hidden && status)) {
+    restart();
+  } else {
+    try {
+      const reply = await fetch("api/status", { signal: AbortSignal.timeout(patience) });
+      status = await reply.json();
+    } catch {
+      status = null;
+    }
+    if (status) {
+      render();
+      addSample(status.dns.queries, status.dns.latency_sum_seconds);
+    } else {
+      restart();
+    }
+    if (!paused) setLink(...(status ? ["ok", "Live"] : ["problem", "The daemon does not answer"]));
+  }
+  setTimeout(poll, interval);
+}
+
+byId("pause").addEventListener("click", () => {
+  paused = !paused;
+  fill(byId("pause"), paused ? "Resume" : "Pause");
+  setLink("", paused ? "Paused" : "Connecting");
+});
+
+byId("more").addEventListener("click", () => {
+  showAll = !showAll;
+  fill(byId("more"), showAll ? "Show fewer" : "Show all");
+  if (status) render();
+});
+
+poll();
