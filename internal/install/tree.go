@@ -55,12 +55,12 @@ func (t tree) follow(p string) string {
 	if drive := len("C:"); len(p) >= drive && p[1] == ':' {
 		p = p[drive:]
 	}
-	real, err := securejoin.SecureJoin(string(t), p)
+	actual, err := securejoin.SecureJoin(string(t), p)
 	if err != nil {
 		// No file has this name, so whatever is tried with it fails.
 		return filepath.Join(string(t), p) + "\x00"
 	}
-	return real
+	return actual
 }
 
 // locate is follow, but for a link in the last place.
@@ -78,8 +78,8 @@ func (t tree) text(p string) string {
 }
 
 func (t tree) read(p string) (file, error) {
-	f, real := file{Path: p}, t.locate(p)
-	info, err := os.Lstat(real)
+	f, actual := file{Path: p}, t.locate(p)
+	info, err := os.Lstat(actual)
 	if errors.Is(err, fs.ErrNotExist) {
 		f.Absent = true
 		return f, nil
@@ -90,12 +90,12 @@ func (t tree) read(p string) (file, error) {
 	f.Owner = ownerOf(info)
 	switch {
 	case info.Mode()&fs.ModeSymlink != 0:
-		f.Link, err = os.Readlink(real)
+		f.Link, err = os.Readlink(actual)
 	case info.Mode().IsRegular():
 		f.Mode, f.Modified = info.Mode().Perm(), info.ModTime()
-		f.Data, err = os.ReadFile(real)
+		f.Data, err = os.ReadFile(actual)
 	default:
-		err = fmt.Errorf("%s is neither a file nor a link", real)
+		err = fmt.Errorf("%s is neither a file nor a link", actual)
 	}
 	return f, err
 }
@@ -123,29 +123,29 @@ func (t tree) put(f file) error {
 			return err
 		}
 	}
-	real := t.locate(f.Path)
+	actual := t.locate(f.Path)
 	var err error
 	if f.Link != "" {
-		err = replaceWithLink(real, f.Link)
-	} else if err = statefile.Write(real, f.Data, f.Mode); errors.Is(err, syscall.EBUSY) {
+		err = replaceWithLink(actual, f.Link)
+	} else if err = statefile.Write(actual, f.Data, f.Mode); errors.Is(err, syscall.EBUSY) {
 		// A container's resolv.conf is a mount point, which cannot be renamed over.
-		err = errors.Join(os.WriteFile(real, f.Data, f.Mode), os.Chmod(real, f.Mode))
+		err = errors.Join(os.WriteFile(actual, f.Data, f.Mode), os.Chmod(actual, f.Mode))
 	}
 	if err == nil && f.Owner != nil && os.Geteuid() == 0 {
-		err = os.Lchown(real, f.Owner.UID, f.Owner.GID)
+		err = os.Lchown(actual, f.Owner.UID, f.Owner.GID)
 	}
 	if err == nil && !f.Modified.IsZero() {
-		err = os.Chtimes(real, time.Time{}, f.Modified)
+		err = os.Chtimes(actual, time.Time{}, f.Modified)
 	}
 	return err
 }
 
-func replaceWithLink(real, target string) error {
-	temporary := real + ".wayfind"
+func replaceWithLink(actual, target string) error {
+	temporary := actual + ".wayfind"
 	os.Remove(temporary)
 	defer os.Remove(temporary)
 	if err := os.Symlink(target, temporary); err != nil {
 		return err
 	}
-	return os.Rename(temporary, real)
+	return os.Rename(temporary, actual)
 }

@@ -78,8 +78,8 @@ func (r *runner) restore(c change, s Setup) error {
 // disposable lists what the daemon makes in its state directory and can make
 // again. Anything else may be a key that someone's name depends on.
 func disposable(name string) bool {
-	return slices.ContainsFunc([]string{"cache.db", "control.", "daemon.", "resolv.conf.", "tor", "wayfind.log"},
-		func(prefix string) bool { return strings.HasPrefix(name, prefix) })
+	return strings.HasPrefix(name, "cache.db") ||
+		slices.Contains([]string{"control.sock", "relays.json", "resolv.conf.upstream", "tor", "wayfind.log"}, name)
 }
 
 func (r *runner) clearState(rec *record, purge bool) error {
