@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"wayfind/internal/install"
+	"wayfind/resolver"
 )
 
 func (a *app) installCommand() *cobra.Command {
@@ -96,8 +97,8 @@ func (a *app) completeInstall(o *install.Options) (err error) {
 	if o.Method != "" && !slices.Contains(install.Methods(), o.Method) {
 		return usageError{fmt.Errorf("--method: %q is not one of %v", o.Method, install.Methods())}
 	}
-	if _, ok := dns.IsDomainName(o.CheckName); !ok {
-		return usageError{fmt.Errorf("--check-name: %q is not a domain name", o.CheckName)}
+	if err := validCheckName(o.CheckName); err != nil {
+		return err
 	}
 	if a.flags.StateDir != "" {
 		a.warn("--state-dir is not passed on: the service has a directory of its own")
@@ -110,9 +111,16 @@ func (a *app) completeInstall(o *install.Options) (err error) {
 	if len(a.flags.Relays) > 0 {
 		o.Relays = o.Config.Relays
 	}
-	o.Suffixes = append([]string{"nostr"}, o.Config.FIND.TLDs...)
+	o.Suffixes = resolver.Suffixes(o.Config)
 	if o.Executable, err = os.Executable(); err != nil {
 		return fmt.Errorf("find this program: %w", err)
+	}
+	return nil
+}
+
+func validCheckName(name string) error {
+	if _, ok := dns.IsDomainName(name); !ok || name == "." {
+		return usageError{fmt.Errorf("--check-name: %q is not a domain name", name)}
 	}
 	return nil
 }

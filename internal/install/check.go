@@ -7,7 +7,6 @@ import (
 	"net"
 	"net/netip"
 	"runtime"
-	"slices"
 	"time"
 
 	"github.com/miekg/dns"
@@ -135,7 +134,7 @@ func (r *runner) preflight(ctx context.Context, o Options, s Setup, installed bo
 	// The packaged unit may be running, and holds its own ports.
 	if !installed && !r.tree.exists("/run/wayfind") {
 		cfg := *o.Config
-		cfg.DNS.Listen = slices.Concat([]netip.AddrPort{s.Address}, cfg.DNS.Listen)
+		s.Apply(&cfg)
 		if errs := CheckPorts(&cfg); len(errs) > 0 {
 			return nil, errs[0]
 		}

@@ -32,7 +32,7 @@ type plan struct {
 
 func newPlan(o Options, earlier *record) (*plan, error) {
 	t := tree(o.Root)
-	p := &plan{Setup: Setup{Method: o.method(earlier), Suffixes: o.Suffixes}}
+	p := &plan{Setup: Setup{Method: o.method(earlier), Suffixes: o.Suffixes, Relays: o.Relays}}
 	p.All = o.All || !p.Method.BySuffix()
 	if err := p.checkMethod(o, earlier); err != nil {
 		return nil, err

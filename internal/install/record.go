@@ -8,6 +8,8 @@ import (
 	"net/netip"
 	"os"
 	"slices"
+
+	"wayfind/config"
 )
 
 const recordVersion = 1
@@ -22,10 +24,23 @@ type Setup struct {
 	Address  netip.AddrPort `json:"address"`
 	// Command is the service's command line.
 	Command []string `json:"command"`
+	// Relays are those that Command puts in place of the configured ones.
+	Relays []string `json:"relays,omitempty"`
 	// Secrets are files that the service's account has been allowed to read.
 	Secrets []string `json:"secrets,omitempty"`
 	// Account is the id of the account that was made for the service, on macOS.
 	Account int `json:"account,omitempty"`
+}
+
+// Apply makes cfg, read from the service's file, what the service runs with.
+func (s Setup) Apply(cfg *config.Config) {
+	cfg.StateDir = s.Method.spell(s.Method.layout().state)
+	if slices.Contains(s.Command, "--dns-listen") {
+		cfg.DNS.Listen = slices.Concat([]netip.AddrPort{s.Address}, cfg.DNS.Listen)
+	}
+	if len(s.Relays) > 0 {
+		cfg.Relays = s.Relays
+	}
 }
 
 // A record is what uninstall needs. It reaches the disk before each change that

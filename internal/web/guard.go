@@ -49,10 +49,10 @@ func refusal(cfg config.HTTP, r *http.Request) string {
 	return ""
 }
 
-func hostOf(r *http.Request) string {
-	host, _, err := net.SplitHostPort(r.Host)
+func hostOf(hostPort string) string {
+	host, _, err := net.SplitHostPort(hostPort)
 	if err != nil {
-		host = strings.Trim(r.Host, "[]")
+		host = strings.Trim(hostPort, "[]")
 	}
 	return strings.TrimSuffix(strings.ToLower(host), ".")
 }
@@ -60,7 +60,7 @@ func hostOf(r *http.Request) string {
 // ownHost defeats DNS rebinding, by which a site's name comes to mean this
 // address. The port is free, since a tunnel may have changed it.
 func ownHost(cfg config.HTTP, r *http.Request) bool {
-	host := hostOf(r)
+	host := hostOf(r.Host)
 	if addr, err := netip.ParseAddr(host); err == nil {
 		return addr.IsLoopback() || addr.Unmap().WithZone("") == localAddr(r)
 	}

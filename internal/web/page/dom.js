@@ -25,18 +25,18 @@ export const pill = (tone, text) => el(`span.pill.${tone || "neutral"}`, text);
 // prose sets the parts of a sentence that stand in backquotes as code.
 export const prose = (text) => text.split("`").map((part, i) => (i % 2 ? el("code", part) : part));
 
-// brief shortens keys and onion addresses, and keeps the whole in the tooltip.
+// brief shortens keys, pins and onion addresses, and keeps the whole in the tooltip.
 export function brief(text) {
-  const node = el("span.mono", text.replace(/(npub1[a-z0-9]{6}|\b[a-z0-9]{8})[a-z0-9]{40,}([a-z0-9]{6})/gi, "$1…$2"));
+  const node = el("span.mono", text.replace(/\b(npub1\w{4}|\w{8})\w{40,}(\w{5})|^([\w-]{8})[\w-]{30}([\w-]{5})$/g, "$1$3…$2$4"));
   node.title = inert(text);
   return node;
 }
 
-// table takes columns as [heading, tight, cell], where cell maps an item to its content.
+// table takes columns as [heading, class, cell], where cell maps an item to its content.
 export function table(columns, items) {
   const row = (item) =>
-    el("tr", columns.map(([heading, tight, cell]) => {
-      const td = el(tight ? "td.tight" : "td", el("div", cell(item)));
+    el("tr", columns.map(([heading, width, cell]) => {
+      const td = el(`td.${width}`, el("div", cell(item)));
       td.dataset.label = heading;
       return td;
     }));

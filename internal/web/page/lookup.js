@@ -38,7 +38,8 @@ function owner(report) {
 
 // signed lists the events in use, once for each kind.
 function signed(report) {
-  const used = Map.groupBy((report.events ?? []).filter((event) => event.used), kindOf);
+  const used = new Map();
+  for (const event of report.events ?? []) if (event.used) used.set(kindOf(event), [...(used.get(kindOf(event)) ?? []), event]);
   return [...used].map(([kind, events]) => item(kind, events.length > 1 ? `${events.length} signed events` : events[0].d && brief(events[0].d)));
 }
 
@@ -53,7 +54,7 @@ function links(report) {
     owned && ["Owner", report.owner, owner(report)],
     ["Records", report.status === "found" || signed(report).length, owned ? signed(report) : records],
     ["Endpoints", usable.length, endpoints.map((path) => item(path.skipped ? el("s", brief(path.url)) : brief(path.url), path.skipped))],
-    ["Transport", usable.length, usable.slice(0, 1).map((path) => item(el("b", path.via), ...(path.pins ?? []).map((pin) => ["Key ", el("span.mono", pin)]), policy))],
+    ["Transport", usable.length, usable.slice(0, 1).map((path) => item(el("b", path.via), ...(path.pins ?? []).map((pin) => ["Key ", brief(pin)]), policy))],
   ].filter(Boolean);
 }
 
@@ -71,9 +72,9 @@ function chain(report) {
 function dropped(report) {
   const events = (report.events ?? []).filter((event) => !event.used);
   return events.length > 0 && el("div", el("h3", "Dropped"), table([
-    ["Event", true, (event) => [kindOf(event), " ", el("span.mono.quiet", event.id.slice(0, 8))]],
-    ["Made", true, (event) => (event.created_at ? new Date(event.created_at).toLocaleString([], { hour12: false }) : "–")],
-    ["Why", false, (event) => event.reason],
+    ["Event", "tight", (event) => [kindOf(event), " ", el("span.mono.quiet", event.id.slice(0, 8))]],
+    ["Made", "tight", (event) => (event.created_at ? new Date(event.created_at).toLocaleString([], { hour12: false }) : "–")],
+    ["Why", "wide", (event) => event.reason],
   ], events));
 }
 

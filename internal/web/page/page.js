@@ -74,11 +74,11 @@ function connections([kept, attempts, all]) {
   const runs = repeats(attempts);
   byId("more").hidden = runs.length <= shownConnections;
   return table([
-    ["Time", true, (a) => el("span.quiet", clock(a.time))],
-    ["Name", true, (a) => [brief(`${a.name}:${a.port}`), a.times > 1 && el("span.quiet", ` ×${a.times}`)]],
-    ["Transport", true, (a) => a.transport?.split("+").map((t) => transports[t] ?? t).join(" over ") ?? "–"],
-    ["Verdict", true, (a) => pill({ connected: "ok", refused: "problem" }[a.verdict] ?? "warning", capital(a.verdict))],
-    ["Why", false, (a) => [prose(a.reason), a.endpoint && [" ", el("span.quiet", brief(a.endpoint))]]],
+    ["Time", "tight", (a) => el("span.quiet", clock(a.time))],
+    ["Name", "name", (a) => [brief(`${a.name}:${a.port}`), a.times > 1 && el("span.quiet", ` ×${a.times}`)]],
+    ["Transport", "tight", (a) => a.transport?.split("+").map((t) => transports[t] ?? t).join(" over ") ?? "–"],
+    ["Verdict", "tight", (a) => pill({ connected: "ok", refused: "problem" }[a.verdict] ?? "warning", capital(a.verdict))],
+    ["Why", "wide", (a) => [prose(a.reason), a.endpoint && [" ", el("span.quiet", brief(a.endpoint))]]],
   ], all ? runs : runs.slice(0, shownConnections));
 }
 
@@ -91,12 +91,14 @@ function render() {
   const { dns, forward } = status;
   const failed = (dns.replies ?? []).filter((c) => c.rcode === "SERVFAIL").reduce((sum, c) => sum + c.count, 0);
   const own = (dns.replies ?? []).filter((c) => c.source === "owned").reduce((sum, c) => sum + c.count, 0);
-  show("about", facts(status.version, uptime(status.uptime_seconds)), String);
+  show("about", facts(status.version, uptime((new Date(status.now) - new Date(status.started)) / 1000)), String);
   show("setup", status.setup, (steps) => steps.map(step));
   show("totals", [["Answered", dns.queries], ["wayfind’s names", own], ["Failed", failed], ["Open connections", status.proxy.open]],
     (totals) => totals.map(([name, n]) => el("div", el("dt", name), el("dd", count(n)))));
-  show("notices", status.notices ?? [], list(notice, "No stale answers, disputed names, changed keys or expiring names."));
-  show("recent", [status.recent_names, status.recent ?? [], showAll], connections);
+  const faults = [["Reload failed", status.settings.config_file, status.reload_error], ["Not saved", "cache.db", status.cache.disk_error]]
+    .filter(([, , text]) => text).map(([kind, name, text]) => ({ kind, name: name ?? "", text }));
+  show("notices", [...faults, ...(status.notices ?? [])], list(notice, "No stale answers, disputed names, changed keys or expiring names."));
+  show("recent", [status.settings.recent_names, status.recent ?? [], showAll], connections);
   show("relays", status.relays ?? [], list(relay, "There are none. Name some under `relays` in the configuration."));
   show("upstreams", forward.upstreams ?? [], list(upstream, "There are none. Name some under `dns.upstreams`."));
 }

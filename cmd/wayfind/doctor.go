@@ -1,0 +1,106 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"wayfind/config"
+	"wayfind/internal/control"
+	"wayfind/internal/doctor"
+	"wayfind/internal/forward"
+	"wayfind/internal/install"
+	"wayfind/internal/localca"
+)
+
+func (a *app) doctorCommand() *cobra.Command {
+	var checkName string
+	cmd := &cobra.Command{
+		Use:   "doctor",
+		Short: "Find out what is wrong, and how to mend it",
+		Long: `Check the daemon, its ports, the system's DNS, the upstream servers, the relays,
+the clock, Tor, the local CA and FIND. It works with the daemon stopped, changes
+nothing, and exits with 1 if it finds a problem.`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if err := validCheckName(checkName); err != nil {
+				return err
+			}
+			findings, err := a.examine(cmd.Context(), checkName)
+			if err != nil {
+				return err
+			}
+			healthy := !slices.ContainsFunc(findings, func(f doctor.Finding) bool { return f.Level == doctor.Problem })
+			err = a.result(struct {
+				Healthy  bool             `json:"healthy"`
+				Findings []doctor.Finding `json:"findings"`
+			}{healthy, findings}, func() { a.sayFindings(findings) })
+			if err == nil && !healthy {
+				return errReported
+			}
+			return err
+		},
+	}
+	cmd.Flags().StringVar(&checkName, "check-name", "example.com", "ask the upstream servers for the ordinary `NAME`")
+	return cmd
+}
+
+func (a *app) examine(ctx context.Context, checkName string) ([]doctor.Finding, error) {
+	cfg, status, err := a.daemonState(ctx)
+	if err != nil {
+		return nil, err
+	}
+	p := doctor.Patient{Config: cfg, CheckName: checkName, Now: time.Now, Status: func() *control.Status { return nil }}
+	if status != nil {
+		p.CA = status.CA
+		p.Status = func() *control.Status {
+			_, latest, _ := a.daemonState(ctx)
+			return cmp.Or(latest, status)
+		}
+	} else {
+		// With nothing else named, the patient is the installed service.
+		if service, _ := install.Installed(""); service != nil && a.flags.File == "" && a.flags.StateDir == "" {
+			a.flags.File = install.Options{}.ConfigFile()
+			if cfg, err = a.config(); err != nil {
+				return nil, err
+			}
+			service.Apply(cfg)
+			p.Config = cfg
+		}
+		p.CA = string(localca.New(cfg.StateDir, cfg.FIND.TLDs, nil).Existing())
+	}
+	p.Machine = doctor.Inspect(ctx, cfg, p.CA)
+	if cfg.Policy.Tor == config.TorOnly {
+		return doctor.Examine(ctx, p), nil
+	}
+
+	scratch, err := os.MkdirTemp("", "wayfind-doctor")
+	if err != nil {
+		return nil, err
+	}
+	defer os.RemoveAll(scratch)
+	core, err := a.core(doctorsCopy(cfg, scratch), a.quietLogger())
+	if err != nil {
+		return nil, err
+	}
+	defer core.Close()
+	p.DialRelay = core.DialRelay
+	return doctor.Examine(ctx, p), nil
+}
+
+// doctorsCopy dials relays as cfg does, but needs no key, starts no Tor for an
+// onion relay, and leaves the daemon's state alone.
+func doctorsCopy(cfg *config.Config, scratch string) *config.Config {
+	c := *cfg
+	c.StateDir, c.KeyFile, c.Reputation = scratch, "", config.Reputation{}
+	c.Relays = slices.DeleteFunc(slices.Clone(c.Relays), func(url string) bool { return strings.Contains(url, ".onion") })
+	// Without this link the system's other lists of servers still serve.
+	_ = os.Symlink(filepath.Join(cfg.StateDir, forward.SavedResolvConf), filepath.Join(scratch, forward.SavedResolvConf))
+	return &c
+}

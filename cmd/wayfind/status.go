@@ -1,0 +1,139 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"os"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"wayfind/config"
+	"wayfind/internal/control"
+	"wayfind/internal/doctor"
+	"wayfind/internal/hint"
+)
+
+// statusConnections is how many of the recent connections fit a terminal.
+const statusConnections = 10
+
+func (a *app) statusCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "status",
+		Short: "Show what the daemon is doing, and what is left to set up",
+		Args:  cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			cfg, status, err := a.daemonState(cmd.Context())
+			if err != nil {
+				return err
+			}
+			if status == nil {
+				return hint.Wrap(control.ErrNotRunning, "start it with `wayfind serve` or `sudo wayfind install`; `wayfind doctor` works without it")
+			}
+			overview := doctor.NewOverview(*status, doctor.Inspect(cmd.Context(), cfg, status.CA))
+			return a.result(overview, func() { a.sayOverview(overview) })
+		},
+	}
+}
+
+// daemonState returns the daemon's status and its configuration, or with none
+// running, nil and this command's.
+func (a *app) daemonState(ctx context.Context) (*config.Config, *control.Status, error) {
+	cfg, cfgErr := a.config()
+	if cfgErr != nil {
+		// A daemon outlives a bad edit, and that is when people ask after it.
+		flags := a.flags
+		flags.File = os.DevNull
+		var err error
+		if cfg, err = config.Load(flags); err != nil {
+			return nil, nil, cfgErr
+		}
+	}
+	client, err := a.daemon(cfg)
+	if err != nil {
+		return cfg, nil, cfgErr
+	}
+	if cfgErr != nil {
+		a.warn("%v", cfgErr)
+	}
+	status, err := client.Status(ctx)
+	if err != nil {
+		return nil, nil, err
+	}
+	s := status.Settings
+	if theirs, err := config.Load(config.Flags{File: cmp.Or(s.ConfigFile, os.DevNull), StateDir: s.StateDir}); err == nil {
+		cfg = theirs
+	}
+	// The file may have changed since the daemon read it, or be closed to this user.
+	cfg.Relays, cfg.Policy.Tor = s.Relays, s.Tor
+	cfg.FIND = config.FIND{Open: s.FIND.Open, TLDs: s.FIND.TLDs, Registries: s.FIND.Registries, Witnesses: s.FIND.Witnesses}
+	return cfg, status, nil
+}
+
+func (a *app) sayFindings(findings []doctor.Finding) {
+	var rows [][]string
+	for _, f := range findings {
+		rows = append(rows, []string{string(f.Level), f.Part, f.Summary})
+		if f.Remedy != "" && f.Level != doctor.OK {
+			rows = append(rows, []string{"", "", "→ " + f.Remedy})
+		}
+	}
+	a.table("", rows)
+}
+
+func (a *app) sayOverview(o doctor.Overview) {
+	a.say("wayfind %s, up %s: %d DNS queries, %d open connections", o.Version, o.Now.Sub(o.Started).Round(time.Second), o.DNS.Queries, o.Proxy.Open)
+	if len(o.Listen.HTTP) > 0 {
+		a.say("Status page: http://%s/", doctor.Reachable(o.Listen.HTTP[0]))
+	}
+	if o.ReloadError != "" {
+		a.say("The last reload failed: %s", o.ReloadError)
+	}
+	a.say("")
+	a.sayFindings(o.Setup)
+
+	var notices, relays, upstreams, recent [][]string
+	for _, n := range o.Notices {
+		notices = append(notices, []string{string(n.Kind), n.Name, n.Text})
+	}
+	for _, r := range o.Relays {
+		trust := cmp.Or(string(r.Trust), "not rated")
+		if r.Score != nil {
+			trust = fmt.Sprintf("trust %d/100", *r.Score)
+		}
+		relays = append(relays, []string{r.URL, cmp.Or(string(r.State), "not in use"), statusLatency(r.LatencyMS), trust, cmp.Or(r.Error, r.Why)})
+	}
+	for _, u := range o.Forward.Upstreams {
+		state, route := "answering", ""
+		if !u.Healthy {
+			state = "failing"
+		} else if u.Replies == 0 {
+			state = "not asked yet"
+		}
+		if u.Suffix != "" {
+			route = " for " + u.Suffix
+		}
+		upstreams = append(upstreams, []string{u.Address + route, state, statusLatency(u.LatencyMS), u.Error})
+	}
+	for _, c := range o.Recent[:min(len(o.Recent), statusConnections)] {
+		recent = append(recent, []string{c.Time.Local().Format(time.TimeOnly), fmt.Sprintf("%s:%d", c.Name, c.Port), c.Transport, string(c.Verdict), c.Reason})
+	}
+	for _, section := range []struct {
+		title string
+		rows  [][]string
+	}{{"Needs attention", notices}, {"Relays", relays}, {"Upstream servers", upstreams}, {"Recent connections", recent}} {
+		if len(section.rows) > 0 {
+			a.say("")
+			a.say("%s", section.title)
+			a.table("  ", section.rows)
+		}
+	}
+}
+
+func statusLatency(ms float64) string {
+	if ms == 0 {
+		return "-"
+	}
+	return fmt.Sprintf("%.1f ms", ms)
+}
