@@ -22,9 +22,13 @@ func packageMake(t *testing.T, dir string, args ...string) {
 // packageRunsDemo shows that a binary needs nothing from the checkout.
 func packageRunsDemo(t *testing.T, path string) {
 	t.Helper()
-	cmd := command(context.Background(), t, path, "demo", "--once")
+	cmd := command(context.Background(), t, path, "demo", "--no-tor", "--dns-listen", testkit.FreeAddr(t), "--socks-listen", testkit.FreeAddr(t), "--http-listen", testkit.FreeAddr(t))
 	cmd.Dir = t.TempDir()
-	finish(t, cmd).must(t)
+	demo := launch(t, cmd)
+	demo.await(t, "The demo is ready")
+	if status := demo.stop(); status != 0 {
+		t.Errorf("the demo ended with %d", status)
+	}
 }
 
 func TestPackages(t *testing.T) {

@@ -1,14 +1,20 @@
 package daemon
 
 import (
-	"fmt"
 	"net/http"
+
+	"wayfind/internal/control"
+	"wayfind/internal/pac"
+	"wayfind/internal/web"
 )
 
 // webHandler returns what the HTTP listeners serve.
 func (d *Daemon) webHandler() http.Handler {
-	mux := http.NewServeMux()
-	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
-	mux.Handle("/dns-query", d.dns)
-	return mux
+	return web.New(web.Options{
+		Config:  d.Config,
+		Status:  func() control.Status { return d.Status(d.ctx) },
+		Explain: d.Explain,
+		DNS:     d.dns,
+		PAC:     func(proxy string) string { return string(pac.Script(proxy, d.Config().FIND.TLDs)) },
+	})
 }

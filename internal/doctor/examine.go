@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"wayfind/config"
+	"wayfind/internal/answer"
 	"wayfind/internal/control"
 	"wayfind/internal/find"
 	"wayfind/internal/install"
@@ -104,7 +105,7 @@ func answeringPorts(ctx context.Context, s *control.Status) []Finding {
 	const remedy = "let your firewall pass this address, or restart the daemon"
 	var found []Finding
 	for _, addr := range s.Listen.DNS {
-		if install.Ask(ctx, Reachable(addr), install.ProbeName) != install.Found {
+		if install.Ask(ctx, Reachable(addr), answer.ProbeName) != install.Found {
 			found = append(found, portsPart.is(Problem, "DNS gets no answer at %s", addr).then(remedy))
 		}
 	}
@@ -135,10 +136,10 @@ func (p Patient) system(ctx context.Context, s *control.Status) []Finding {
 	}
 	f := dnsSetup(*s, p.Machine)
 	switch {
-	case f.Level == OK && install.AskSystem(ctx, install.ProbeName) != install.Found:
+	case f.Level == OK && install.AskSystem(ctx, answer.ProbeName) != install.Found:
 		f = dnsPart.is(Problem, "the system is set up to ask wayfind, and yet its questions do not arrive").
 			then("a VPN or a firewall may have taken over DNS; " + reinstall)
-	case f.Level == ToDo && p.localResolver() && install.AskSystem(ctx, install.ProbeName) == install.Found:
+	case f.Level == ToDo && p.localResolver() && install.AskSystem(ctx, answer.ProbeName) == install.Found:
 		f = dnsPart.is(OK, "the system sends wayfind's names to it through %s", p.Machine.Servers[0].Addr())
 	}
 	return []Finding{f, proxySetup(*s)}

@@ -12,15 +12,12 @@ import (
 	"github.com/miekg/dns"
 
 	"wayfind/config"
+	"wayfind/internal/answer"
 	"wayfind/internal/hint"
 	"wayfind/internal/netaddr"
 )
 
 const (
-	// ProbeName is answered by the daemon itself, with no relay. Whoever can
-	// resolve it reaches the daemon.
-	ProbeName = "probe.wayfind.nostr"
-
 	// lookupTimeout leaves a resolver time to fail over to its second server.
 	lookupTimeout = 3 * time.Second
 	// settleTime is how long a system may take to act on new settings.
@@ -148,7 +145,7 @@ func (r *runner) preflight(ctx context.Context, o Options, s Setup, installed bo
 
 func (c *checks) service(ctx context.Context) error {
 	ask := func(ctx context.Context, name string) Outcome { return Ask(ctx, c.Address, name) }
-	if !settles(ctx, ask, ProbeName, Found) {
+	if !settles(ctx, ask, answer.ProbeName, Found) {
 		return fmt.Errorf("the service does not answer at %s", c.Address)
 	}
 	if c.All && !settles(ctx, ask, c.name, c.before) {
@@ -158,7 +155,7 @@ func (c *checks) service(ctx context.Context) error {
 }
 
 func (c *checks) system(ctx context.Context) error {
-	if !settles(ctx, AskSystem, ProbeName, Found) {
+	if !settles(ctx, AskSystem, answer.ProbeName, Found) {
 		return hint.Wrap(fmt.Errorf("the system does not send wayfind its names by way of %s", c.Method), "choose another way with --method")
 	}
 	if !settles(ctx, AskSystem, c.name, c.before) {

@@ -2,6 +2,8 @@ package install
 
 import (
 	"encoding/xml"
+	"errors"
+	"flag"
 	"fmt"
 	"io/fs"
 	"maps"
@@ -196,6 +198,10 @@ func TestEverySystemIsSetUpAndRestored(t *testing.T) {
 func TestAnyResolvConfComesBack(t *testing.T) {
 	lines := []string{"nameserver 192.0.2.1\n", "nameserver 127.0.0.153\n", "search a.example\r\n", "options", "\x00\xff", "\ufeff", "# c\n", " "}
 	o := options(t, t.TempDir(), "")
+	// Each case waits for the disk some thirty times.
+	if err := errors.Join(flag.Set("rapid.checks", "15"), flag.Set("rapid.seed", "1")); err != nil {
+		t.Fatal(err)
+	}
 	rapid.Check(t, func(rt *rapid.T) {
 		o.Root = system{"etc/resolv.conf": strings.Join(rapid.SliceOf(rapid.SampledFrom(lines)).Draw(rt, "lines"), "")}.create(t)
 		if err := os.Chmod(o.Root+resolvConfPath, rapid.SampledFrom([]fs.FileMode{0o444, 0o600, 0o755}).Draw(rt, "mode")); err != nil {

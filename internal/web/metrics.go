@@ -47,7 +47,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	m.relays(s.Relays)
 	notices := make(map[string]float64)
 	for _, notice := range s.Notices {
-		notices[notice.Kind]++
+		notices[string(notice.Kind)]++
 	}
 	for _, kind := range slices.Sorted(maps.Keys(notices)) {
 		m.gauge("notices", "Names that need attention.", notices[kind], prometheus.Labels{"kind": kind})
