@@ -1,0 +1,104 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"strconv"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"wayfind/config"
+	"wayfind/internal/daemon"
+	"wayfind/internal/relayinfo"
+	"wayfind/internal/reputation"
+)
+
+// relaysWait bounds the wait for first dials, which through Tor are slow.
+const relaysWait = 30 * time.Second
+
+func (a *app) relaysCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "relays",
+		Short: "Show which relays are in use, and why",
+		Long: `Relays lists the configured relays, those learned from monitors and from
+publishers' hints, and the best of those that are not in use. It asks the running
+daemon; with none, or with other relays in --relay, it connects by itself.`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			cfg, err := a.config()
+			if err != nil {
+				return err
+			}
+			relays, err := a.relaysNow(cmd.Context(), cfg)
+			if err != nil {
+				return err
+			}
+			return a.result(relays, func() { a.printRelays(relays) })
+		},
+	}
+	cmd.AddCommand(a.relaysCheckCommand(), a.relaysLabelCommand(relayinfo.Report), a.relaysLabelCommand(relayinfo.Appeal), a.relaysProvidersCommand())
+	return cmd
+}
+
+func (a *app) relaysNow(ctx context.Context, cfg *config.Config) ([]reputation.Relay, error) {
+	if client := a.daemonForLookup(ctx, cfg); client != nil {
+		status, err := client.Status(ctx)
+		if err != nil {
+			return nil, err
+		}
+		return status.Relays, nil
+	}
+	core, err := a.relaysCore(cfg)
+	if err != nil {
+		return nil, err
+	}
+	defer core.Close()
+	core.Chooser.Refresh(ctx)
+	settling, cancel := context.WithTimeout(ctx, relaysWait)
+	defer cancel()
+	core.Chooser.Measure(settling)
+	return core.Chooser.Relays(), ctx.Err()
+}
+
+// relaysCore is a core whose chooser asks anew whatever it remembers.
+func (a *app) relaysCore(cfg *config.Config) (*daemon.Core, error) {
+	core, err := daemon.NewCore(cfg, daemon.Options{Log: a.quietLogger()})
+	if err == nil {
+		core.Chooser.Expire()
+	}
+	return core, settingsAsUsage(err)
+}
+
+func (a *app) printRelays(relays []reputation.Relay) {
+	if len(relays) == 0 {
+		a.note("no relay is configured")
+		return
+	}
+	rows := [][]string{{"RELAY", "STATE", "LATENCY", "SCORE", "SOURCE", "WHY"}}
+	for _, r := range relays {
+		rows = append(rows, []string{r.URL, string(r.State), relaysMillis(r.LatencyMS), relaysScore(r.Score, r.Trust), string(r.Source), r.Why})
+	}
+	a.table("", rows)
+	for _, r := range relays {
+		if r.Error != "" {
+			a.warn("%s: %s", r.URL, r.Error)
+		}
+	}
+}
+
+func relaysMillis(ms float64) string {
+	if ms == 0 {
+		return "-"
+	}
+	return fmt.Sprintf("%.0f ms", max(ms, 1))
+}
+
+// relaysScore gives a score, or the status that stands in its place.
+func relaysScore(score *int, status relayinfo.Status) string {
+	if score != nil && status != relayinfo.Blocked {
+		return strconv.Itoa(*score)
+	}
+	return cmp.Or(string(status), "-")
+}

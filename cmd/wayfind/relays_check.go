@@ -1,0 +1,103 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"wayfind/internal/keys"
+	"wayfind/internal/relayinfo"
+	"wayfind/internal/reputation"
+)
+
+// maxSignerURI is more than a QR code holds.
+const maxSignerURI = 16 << 10
+
+func (a *app) relaysCheckCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "check URI",
+		Short: "Show how far providers trust a relay, or a remote signer's relays",
+		Long: `Check asks your providers about a relay, or about each relay in a bunker:// or
+nostrconnect:// URI, without connecting to it. The URI's secret is neither sent
+nor printed; give "-" to read the URI from standard input and keep it out of your
+shell's history. The exit status is 1 if a relay is blocked or under min_score.`,
+		Example: `  wayfind relays check wss://relay.example
+  wayfind relays check - < bunker.txt`,
+		Args: cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			uri := args[0]
+			if uri == "-" {
+				text, err := io.ReadAll(io.LimitReader(a.stdin, maxSignerURI+1))
+				if err != nil {
+					return err
+				}
+				if uri = string(text); len(uri) > maxSignerURI {
+					return usageError{fmt.Errorf("the URI is longer than %d bytes", maxSignerURI)}
+				}
+			}
+			urls, err := relayinfo.RelaysIn(uri)
+			if err != nil {
+				return usageError{err}
+			}
+			cfg, err := a.config()
+			if err != nil {
+				return err
+			}
+			core, err := a.relaysCore(cfg)
+			if err != nil {
+				return err
+			}
+			defer core.Close()
+			trusts, err := core.Chooser.Check(cmd.Context(), urls)
+			if err != nil {
+				return err
+			}
+			err = a.result(trusts, func() {
+				for _, trust := range trusts {
+					a.printRelayTrust(trust)
+				}
+			})
+			if err == nil && slices.ContainsFunc(trusts, func(t reputation.Trust) bool { return t.Refusal != "" }) {
+				return errReported
+			}
+			return err
+		},
+	}
+}
+
+func (a *app) printRelayTrust(t reputation.Trust) {
+	verdict := cmp.Or(string(t.Status), "no provider has rated it")
+	if t.Score != nil {
+		verdict = fmt.Sprintf("score %d", *t.Score)
+	}
+	if t.Refusal != "" {
+		verdict = "not trusted: " + t.Refusal
+	}
+	if t.Stale {
+		verdict += " (from the cache; no relay confirms it now)"
+	}
+	a.say("%s  %s", t.URL, verdict)
+	var rows [][]string
+	for _, o := range t.Opinions {
+		var details []string
+		detail := func(name, value string) {
+			if value != "" && value != "-" {
+				details = append(details, name+" "+value)
+			}
+		}
+		detail("reliability", relaysScore(o.Reliability, ""))
+		detail("quality", relaysScore(o.Quality, ""))
+		detail("accessibility", relaysScore(o.Accessibility, ""))
+		detail("confidence", string(o.Confidence))
+		detail("policy", o.Policy)
+		detail("country", o.Country)
+		detail("as of", o.Made.UTC().Format(time.DateOnly))
+		rows = append(rows, []string{keys.Npub(o.Provider), relaysScore(o.Score, o.Status), strings.Join(details, ", ")})
+	}
+	a.table("  ", rows)
+}

@@ -1,0 +1,101 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/nbd-wtf/go-nostr"
+	"github.com/spf13/cobra"
+
+	"wayfind/config"
+	"wayfind/internal/keys"
+	"wayfind/internal/relayinfo"
+	"wayfind/internal/relaypool"
+)
+
+// relaysLabelCommand is `relays report` or `relays appeal`.
+func (a *app) relaysLabelCommand(namespace relayinfo.Namespace) *cobra.Command {
+	label := relayinfo.Label{Namespace: namespace}
+	cmd := &cobra.Command{
+		Use:     "report URL REASON",
+		Short:   "Tell providers what is wrong with a relay",
+		Long:    "Report publishes a complaint that anyone can read, signed with your key.",
+		Example: `  wayfind relays report wss://relay.example spam --message "no moderation"`,
+		Args:    cobra.ExactArgs(2),
+		RunE: func(cmd *cobra.Command, args []string) (err error) {
+			label.Reason = strings.ToLower(args[1])
+			if label.URL, err = relayinfo.ParseRelay(args[0]); err == nil {
+				err = label.Check()
+			}
+			if err != nil {
+				return usageError{err}
+			}
+			return a.relaysAsUser(func(_ *config.Config, key *keys.Secret, pool *relaypool.Pool) error {
+				sent, err := a.relaysPublish(cmd.Context(), pool, key.Sign(label.Event(time.Now())))
+				if err != nil {
+					return err
+				}
+				return a.result(sent, func() {
+					a.say("published your %s %s (%s) on %d of %d relays", cmd.Name(), sent.Event, label.Reason, len(sent.Relays), sent.asked)
+				})
+			})
+		},
+	}
+	if namespace == relayinfo.Appeal {
+		cmd.Use, cmd.Short = "appeal URL REASON", "Dispute the score of a relay that you run"
+		cmd.Long = "Appeal asks providers to think again. Sign it with the key that the relay's\nNIP-11 document names, since that is how they know its operator."
+		cmd.Example = `  wayfind relays appeal wss://relay.example spam --message "now moderated"`
+	}
+	cmd.Long += "\nREASON is one of: " + strings.Join(namespace.Reasons(), ", ") + "."
+	cmd.Flags().StringVar(&label.Text, "message", "", "explain, in `TEXT` that anyone can read")
+	cmd.Flags().StringArrayVar(&label.Evidence, "evidence", nil, "point to the event with this `ID` (repeats)")
+	return cmd
+}
+
+// relaysAsUser calls act with the user's key and relays.
+func (a *app) relaysAsUser(act func(*config.Config, *keys.Secret, *relaypool.Pool) error) error {
+	cfg, err := a.config()
+	if err != nil {
+		return err
+	}
+	key, err := a.key(cfg)
+	if err != nil {
+		return err
+	}
+	pool, done, err := a.pool(cfg, a.quietLogger())
+	if err != nil {
+		return err
+	}
+	defer done()
+	return act(cfg, key, pool)
+}
+
+// relaysSent is an event's id, and the relays that took it.
+type relaysSent struct {
+	Event  string   `json:"event"`
+	Relays []string `json:"relays"`
+	asked  int
+}
+
+func (a *app) relaysPublish(ctx context.Context, pool *relaypool.Pool, ev *nostr.Event) (relaysSent, error) {
+	replies := pool.Publish(ctx, ev)
+	sent := relaysSent{Event: ev.ID, asked: len(replies)}
+	var failures []error
+	for _, reply := range replies {
+		if reply.Err == nil {
+			sent.Relays = append(sent.Relays, reply.URL)
+		} else {
+			failures = append(failures, fmt.Errorf("%s: %w", reply.URL, reply.Err))
+		}
+	}
+	if len(sent.Relays) == 0 {
+		return sent, errors.Join(errors.New("no relay took the event"), errors.Join(failures...))
+	}
+	for _, failure := range failures {
+		a.warn("%v", failure)
+	}
+	return sent, nil
+}

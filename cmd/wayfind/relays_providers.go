@@ -1,0 +1,132 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/nbd-wtf/go-nostr"
+	"github.com/spf13/cobra"
+
+	"wayfind/config"
+	"wayfind/internal/hint"
+	"wayfind/internal/keys"
+	"wayfind/internal/relayinfo"
+	"wayfind/internal/relaypool"
+	"wayfind/internal/relayurl"
+	"wayfind/internal/reputation"
+)
+
+// A providersEdit is a change to the user's list. The zero value only shows it.
+type providersEdit struct {
+	add    []relayinfo.Provider
+	remove []string
+	force  bool
+}
+
+func (a *app) relaysProvidersCommand() *cobra.Command {
+	var edit providersEdit
+	run := func(cmd *cobra.Command, _ []string) error {
+		return a.relaysAsUser(func(cfg *config.Config, key *keys.Secret, pool *relaypool.Pool) error {
+			return a.editProviders(cmd.Context(), cfg, key, pool, edit)
+		})
+	}
+	add := &cobra.Command{
+		Use:   "add NPUB [URL]",
+		Short: "Trust a provider, whose assertions are on the relay at URL",
+		Args:  cobra.RangeArgs(1, 2),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			key, urls, err := keys.ParseProfile(args[0])
+			p := relayinfo.Provider{Key: key}
+			if urls = slices.Concat(args[1:], urls); err == nil && len(urls) > 0 {
+				p.Relay, err = relayurl.Normalize(urls[0])
+			}
+			if err != nil {
+				return usageError{err}
+			}
+			edit.add = []relayinfo.Provider{p}
+			return run(cmd, nil)
+		},
+	}
+	add.Flags().BoolVar(&edit.force, "force", false, "begin a new list although a relay that may hold yours did not answer")
+	remove := &cobra.Command{
+		Use:   "rm NPUB",
+		Short: "Stop trusting a provider",
+		Args:  cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			key, _, err := keys.ParseProfile(args[0])
+			if err != nil {
+				return usageError{err}
+			}
+			edit.remove = []string{key}
+			return run(cmd, nil)
+		},
+	}
+	cmd := &cobra.Command{
+		Use:   "providers",
+		Short: "Show or edit your published list of providers",
+		Long: `Providers shows the list (kind 10385) of those whose relay assertions you trust.
+It is signed with your key, and other Nostr clients read it too. wayfind uses it
+unless reputation.providers is set.`,
+		Example: `  wayfind relays providers add npub1… wss://relay.example`,
+		Args:    cobra.NoArgs,
+		RunE:    run,
+	}
+	cmd.AddCommand(add, remove, &cobra.Command{Use: "list", Short: "Show your providers", Args: cobra.NoArgs, RunE: run})
+	return cmd
+}
+
+func (a *app) editProviders(ctx context.Context, cfg *config.Config, key *keys.Secret, pool *relaypool.Pool, edit providersEdit) error {
+	list, unanswered, err := reputation.ProviderList(ctx, pool, key.Public())
+	if err != nil {
+		return err
+	}
+	for _, failure := range unanswered {
+		a.warn("%v", failure)
+	}
+	if list == nil && len(unanswered) > 0 && len(edit.add) > 0 && !edit.force {
+		return hint.Wrap(errors.New("no list was found, but a relay that did not answer may hold one, which a new list would replace"),
+			"try again later, or use --force")
+	}
+	for _, gone := range edit.remove {
+		if !slices.ContainsFunc(providersOf(list), func(p relayinfo.Provider) bool { return p.Key == gone }) {
+			return fmt.Errorf("%s is not in your list", keys.Npub(gone))
+		}
+	}
+	if len(edit.add)+len(edit.remove) > 0 {
+		list = key.Sign(relayinfo.EditProviders(list, edit.add, edit.remove, time.Now()))
+		sent, err := a.relaysPublish(ctx, pool, list)
+		if err != nil {
+			return err
+		}
+		a.note("published your list on %d of %d relays", len(sent.Relays), sent.asked)
+	}
+	providers := providersOf(list)
+	if len(cfg.Reputation.Providers) > 0 {
+		a.warn("reputation.providers is set, so wayfind does not use this list")
+	} else if len(providers) > reputation.MaxSources {
+		a.warn("wayfind uses only the first %d", reputation.MaxSources)
+	}
+	return a.result(providers, func() {
+		if len(providers) == 0 {
+			a.note("your list has no provider")
+		}
+		var rows [][]string
+		for _, p := range providers {
+			rows = append(rows, []string{keys.Npub(p.Key), p.Relay})
+		}
+		a.table("", rows)
+	})
+}
+
+// providersOf returns no providers for no list, as [] and not null in JSON.
+func providersOf(list *nostr.Event) []relayinfo.Provider {
+	providers := []relayinfo.Provider{}
+	if list != nil {
+		listed, _ := relayinfo.ParseProviders(list) // The pool has checked its kind.
+		providers = append(providers, listed...)
+	}
+	return providers
+}
