@@ -127,7 +127,7 @@ func skipBoundAddress(r io.Reader, kind byte) error {
 func reason(code byte, onion bool) string {
 	switch code {
 	case 1:
-		return "general failure: no circuit could be built, or the address is invalid or private"
+		return "general failure: the exit could not connect, no circuit could be built, or the address is private"
 	case 2:
 		return "the exit's policy does not allow this destination"
 	case 3:

@@ -70,7 +70,7 @@ func write(path string, a *authority) error {
 	}
 	text := append(fmt.Appendf(nil, formatLine, format), pem.EncodeToMemory(&pem.Block{Type: keyBlock, Bytes: key})...)
 	for _, cert := range append([]*x509.Certificate{a.cert}, a.links...) {
-		text = append(text, pem.EncodeToMemory(&pem.Block{Type: certificateBlock, Bytes: cert.Raw})...)
+		text = append(text, Encode(cert)...)
 	}
 	return statefile.Write(path, text, 0o600)
 }

@@ -10,7 +10,6 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"crypto/x509/pkix"
-	"encoding/pem"
 	"fmt"
 	"path/filepath"
 	"slices"
@@ -83,7 +82,7 @@ func (c *CA) PEM() ([]byte, error) {
 	if err := c.load(); err != nil {
 		return nil, err
 	}
-	return pem.EncodeToMemory(&pem.Block{Type: certificateBlock, Bytes: c.authority.cert.Raw}), nil
+	return Encode(c.authority.cert), nil
 }
 
 // Certificate returns a server certificate for name. The caller must have

@@ -9,6 +9,11 @@ import (
 	"slices"
 )
 
+// Encode returns cert as PEM.
+func Encode(cert *x509.Certificate) []byte {
+	return pem.EncodeToMemory(&pem.Block{Type: certificateBlock, Bytes: cert.Raw})
+}
+
 // Parse reads what PEM returned. It refuses a certificate that lacks a local
 // CA's constraints, so that root, asked to trust what came from a socket or a
 // file, never trusts more than was promised.

@@ -1,11 +1,13 @@
 package noise
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
 	"net"
+	"os"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -40,13 +42,14 @@ type buffer [maxMessage + headerSize]byte
 // buffers are borrowed per frame, so an idle connection holds none.
 var buffers = sync.Pool{New: func() any { return new(buffer) }}
 
-// A Conn is an established connection. A Read that times out can be repeated;
-// after a failed Write, as in crypto/tls, every later one fails.
+// A Conn is an established connection. A Read or Write that times out leaves
+// the stream intact.
 type Conn struct {
-	conn    net.Conn
-	request request
-	peer    [32]byte
-	closed  atomic.Bool
+	conn          net.Conn
+	request       request
+	peer          [32]byte
+	closed        atomic.Bool
+	writeDeadline atomic.Pointer[time.Time]
 
 	in struct {
 		sync.Mutex
@@ -61,6 +64,8 @@ type Conn struct {
 	out struct {
 		sync.Mutex
 		cipher *noise.CipherState
+		unsent []byte // the rest of a frame that timed out
+		ended  bool
 		err    error
 	}
 }
@@ -143,8 +148,11 @@ func (c *Conn) readFrame() ([]byte, error) {
 	return in.buf[:size], nil
 }
 
+// isTimeout is for a deadline alone: TCP's own timeout ends a connection.
+func isTimeout(err error) bool { return errors.Is(err, os.ErrDeadlineExceeded) }
+
 func (c *Conn) readFailed(err error) error {
-	if netErr, ok := errors.AsType[net.Error](err); ok && netErr.Timeout() {
+	if isTimeout(err) {
 		return err
 	}
 	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
@@ -171,18 +179,27 @@ func (c *Conn) releaseBuffer() {
 	c.in.buf, c.in.plain = nil, nil
 }
 
+// Write counts a frame as written once it is encrypted, since its nonce cannot
+// be used again. If it times out within that frame, the rest goes first on the
+// next Write, even an empty one, or on CloseWrite.
 func (c *Conn) Write(p []byte) (written int, err error) {
 	c.out.Lock()
 	defer c.out.Unlock()
-	for c.out.err == nil && len(p) > 0 {
+	if c.out.ended {
+		return 0, errWriteClosed
+	}
+	for err = c.flush(); err == nil && len(p) > 0; {
+		if deadline := c.writeDeadline.Load(); deadline != nil && !deadline.IsZero() && time.Until(*deadline) <= 0 {
+			return written, os.ErrDeadlineExceeded
+		}
 		// Equal frames, so that 64 KiB does not end in one of 17 bytes.
 		frames := (len(p) + maxPayload - 1) / maxPayload
 		size := (len(p) + frames - 1) / frames
-		if c.out.err = c.writeFrame(p[:size]); c.out.err == nil {
+		if err = c.writeFrame(p[:size]); c.out.err == nil {
 			written, p = written+size, p[size:]
 		}
 	}
-	return written, c.out.err
+	return written, err
 }
 
 func (c *Conn) writeFrame(payload []byte) error {
@@ -190,10 +207,27 @@ func (c *Conn) writeFrame(payload []byte) error {
 	defer buffers.Put(buf)
 	frame, err := c.out.cipher.Encrypt(buf[:headerSize], nil, payload)
 	if err != nil {
+		c.out.err = err
 		return err
 	}
 	binary.BigEndian.PutUint16(frame, uint16(len(frame)-headerSize))
-	_, err = c.conn.Write(frame)
+	c.out.unsent = frame
+	err = c.flush()
+	c.out.unsent = bytes.Clone(c.out.unsent)
+	return err
+}
+
+func (c *Conn) flush() error {
+	out := &c.out
+	if out.err != nil || out.unsent == nil {
+		return out.err
+	}
+	n, err := c.conn.Write(out.unsent)
+	if isTimeout(err) {
+		out.unsent = out.unsent[n:]
+	} else {
+		out.unsent, out.err = nil, err
+	}
 	return err
 }
 
@@ -206,17 +240,11 @@ func (c *Conn) CloseWrite() error {
 }
 
 func (c *Conn) endWrite() error {
-	if errors.Is(c.out.err, errWriteClosed) {
-		return nil
+	if err := c.flush(); err != nil || c.out.ended {
+		return err
 	}
-	if c.out.err == nil {
-		c.out.err = c.writeFrame(nil)
-	}
-	if c.out.err != nil {
-		return c.out.err
-	}
-	c.out.err = errWriteClosed
-	return nil
+	c.out.ended = true
+	return c.writeFrame(nil)
 }
 
 // Close ends the stream and the connection. If it interrupts a Write, the
@@ -241,10 +269,16 @@ func (c *Conn) LocalAddr() net.Addr { return c.conn.LocalAddr() }
 func (c *Conn) RemoteAddr() net.Addr { return c.conn.RemoteAddr() }
 
 // SetDeadline implements net.Conn.
-func (c *Conn) SetDeadline(t time.Time) error { return c.conn.SetDeadline(t) }
+func (c *Conn) SetDeadline(t time.Time) error {
+	c.writeDeadline.Store(&t)
+	return c.conn.SetDeadline(t)
+}
 
 // SetReadDeadline implements net.Conn.
 func (c *Conn) SetReadDeadline(t time.Time) error { return c.conn.SetReadDeadline(t) }
 
 // SetWriteDeadline implements net.Conn.
-func (c *Conn) SetWriteDeadline(t time.Time) error { return c.conn.SetWriteDeadline(t) }
+func (c *Conn) SetWriteDeadline(t time.Time) error {
+	c.writeDeadline.Store(&t)
+	return c.conn.SetWriteDeadline(t)
+}

@@ -10,6 +10,7 @@ import (
 	"slices"
 
 	"wayfind/internal/hint"
+	"wayfind/internal/localca"
 	"wayfind/internal/statefile"
 )
 
@@ -75,7 +76,7 @@ func (a anchors) replace(ctx context.Context, cert *x509.Certificate) error {
 		return err
 	}
 	if cert != nil {
-		if err := statefile.Write(file, encode(cert), 0o644); err != nil {
+		if err := statefile.Write(file, localca.Encode(cert), 0o644); err != nil {
 			return err
 		}
 	} else if err := os.Remove(file); err != nil && !errors.Is(err, fs.ErrNotExist) {

@@ -107,7 +107,7 @@ func withFile(cert *x509.Certificate, use func(file string) error) error {
 		return err
 	}
 	file := filepath.Join(dir, anchorFile)
-	if err = os.WriteFile(file, encode(cert), 0o600); err == nil {
+	if err = os.WriteFile(file, localca.Encode(cert), 0o600); err == nil {
 		err = use(file)
 	}
 	return errors.Join(err, os.RemoveAll(dir))

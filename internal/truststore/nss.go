@@ -104,7 +104,7 @@ func (n nss) replace(ctx context.Context, cert *x509.Certificate) error {
 			return err
 		}
 	}
-	_, err = n.certutil(ctx, encode(cert), "-A", "-n", nickname, "-t", "C,,", "-a")
+	_, err = n.certutil(ctx, localca.Encode(cert), "-A", "-n", nickname, "-t", "C,,", "-a")
 	return err
 }
 

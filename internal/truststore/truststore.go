@@ -205,10 +205,6 @@ func (s *Stores) each(do func(entry) (State, error)) []Result {
 	return results
 }
 
-func encode(cert *x509.Certificate) []byte {
-	return pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert.Raw})
-}
-
 // ours returns the wayfind CAs among the PEM blocks in text.
 func ours(text []byte) []*x509.Certificate {
 	var certs []*x509.Certificate

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/hmac"
+	"crypto/rand"
 	"crypto/sha256"
 	"encoding/hex"
 	"errors"
@@ -29,6 +30,8 @@ const (
 	requestTimeout = 20 * time.Second
 	// announceEvery restores the announcement on relays that have lost it.
 	announceEvery = 6 * time.Hour
+	// saltDigits is half of a nonce's 64 hex digits.
+	saltDigits = 32
 )
 
 // Options configures a Server. Key, Pool and Owner are required.
@@ -150,7 +153,7 @@ func (s *Server) answer(ctx context.Context, ev *nostr.Event) (nostr.Tag, error)
 		return nil, err
 	}
 	if r.step == stepNonce {
-		return s.nonce(r.cert, s.opts.Now()).tag(), nil
+		return s.nonce(r.cert, s.opts.Now(), newSalt()).tag(), nil
 	}
 	if err := s.checkChallenge(r); err != nil {
 		return nil, err
@@ -196,18 +199,27 @@ func (s *Server) checkOwner(ctx context.Context, cert find.Certificate) error {
 	return nil
 }
 
-// nonce is a MAC of the terms and the time. Nobody else can predict it, and the
-// witness knows it again without having stored it, even after a restart.
-func (s *Server) nonce(cert find.Certificate, issued time.Time) nonce {
+func newSalt() string {
+	var salt [saltDigits / 2]byte
+	rand.Read(salt[:])
+	return hex.EncodeToString(salt[:])
+}
+
+// nonce is half a random salt, and half a MAC of that, the terms and the time.
+// So the witness knows it again without having stored it, even after a restart.
+func (s *Server) nonce(cert find.Certificate, issued time.Time, salt string) nonce {
 	mac := hmac.New(sha256.New, s.opts.Key.Bytes())
-	fmt.Fprintln(mac, "wayfind witness nonce", cert.Author, cert.Name, cert.Key, cert.From.Unix(), cert.Until.Unix(), issued.Unix())
-	return nonce{s.opts.Key.Public(), hex.EncodeToString(mac.Sum(nil)), issued}
+	fmt.Fprintln(mac, "wayfind witness nonce", salt, cert.Author, cert.Name, cert.Key, cert.From.Unix(), cert.Until.Unix(), issued.Unix())
+	return nonce{s.opts.Key.Public(), salt + hex.EncodeToString(mac.Sum(nil))[:saltDigits], issued}
 }
 
 func (s *Server) checkChallenge(r request) error {
 	i := slices.IndexFunc(r.nonces, func(n nonce) bool { return n.witness == s.opts.Key.Public() })
+	ours := func(n nonce) bool {
+		return hmac.Equal([]byte(n.value), []byte(s.nonce(r.cert, n.issued, n.value[:saltDigits]).value))
+	}
 	switch {
-	case i < 0 || !hmac.Equal([]byte(r.nonces[i].value), []byte(s.nonce(r.cert, r.nonces[i].issued).value)):
+	case i < 0 || !ours(r.nonces[i]):
 		return errors.New("the challenge has no nonce that this witness gave for these terms")
 	case s.opts.Now().Sub(r.nonces[i].issued).Abs() > challengeWindow:
 		return fmt.Errorf("the challenge is older than %s", challengeWindow)

@@ -1,0 +1,185 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"wayfind/config"
+	"wayfind/internal/find"
+	"wayfind/internal/keys"
+	"wayfind/internal/witness"
+)
+
+func (a *app) certCommand() *cobra.Command {
+	return parent("cert", "Issue and revoke the witnessed certificate of a FIND name", a.certIssueCommand(), a.certRevokeCommand())
+}
+
+// certSetup is what both subcommands begin with.
+func (a *app) certSetup(arg string) (cfg *config.Config, owner *keys.Secret, name string, err error) {
+	if name, err = find.ParseName(arg); err != nil {
+		return nil, nil, "", usageError{err}
+	}
+	if cfg, err = a.config(); err == nil {
+		owner, err = a.key(cfg)
+	}
+	return cfg, owner, name, err
+}
+
+type certIssueFlags struct{ method, webroot, validity, key string }
+
+func (a *app) certIssueCommand() *cobra.Command {
+	var flags certIssueFlags
+	cmd := &cobra.Command{
+		Use:   "issue NAME",
+		Short: "Have witnesses certify the key of NAME's Noise server",
+		Long: `Have at least three of find.witnesses certify the key of NAME's Noise server.
+
+From then on, clients reach NAME by Nostr Noise or not at all. The key is
+noise/NAME.key in the state directory, and is made if there is none.
+"wayfind expose --name NAME --noise" issues and renews by itself.`,
+		Args: cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error { return a.certIssue(cmd.Context(), args[0], flags) },
+	}
+	cmd.Flags().StringVar(&flags.method, "challenge", "", "answer by `METHOD`: txt, http or event (default: txt, if enough witnesses take it)")
+	cmd.Flags().StringVar(&flags.webroot, "webroot", "", "answer the http challenge in `DIR`, which NAME's web server serves")
+	cmd.Flags().StringVar(&flags.validity, "validity", "90d", "ask for a certificate that lasts for `PERIOD`")
+	cmd.Flags().StringVar(&flags.key, "transport-key", "", "certify the `PUBLIC` key (hex or npub) of a server on another machine")
+	return cmd
+}
+
+// order checks the flags.
+func (f certIssueFlags) order() (order witness.Order, err error) {
+	order = witness.Order{Method: f.method, Webroot: f.webroot}
+	if f.webroot != "" && f.method == "" {
+		order.Method = find.ChallengeHTTP
+	}
+	switch info, statErr := os.Stat(f.webroot); {
+	case order.Method != "" && !slices.Contains(witness.Methods(), order.Method):
+		return order, fmt.Errorf("--challenge is txt, http or event, not %q", f.method)
+	case (order.Method == find.ChallengeHTTP) != (f.webroot != ""):
+		return order, errors.New("--challenge http and --webroot go together")
+	case f.webroot != "" && (statErr != nil || !info.IsDir()):
+		return order, fmt.Errorf("--webroot %s is not a directory", f.webroot)
+	}
+	if order.Validity, err = certValidity("--validity", f.validity); err != nil {
+		return order, err
+	}
+	if f.key != "" {
+		if order.Key, err = keys.ParsePublic(f.key); err != nil {
+			return order, fmt.Errorf("--transport-key: %w", err)
+		}
+	}
+	return order, nil
+}
+
+func certValidity(flag, text string) (time.Duration, error) {
+	period, err := find.ParsePeriod(text)
+	if err != nil {
+		return 0, fmt.Errorf("%s: %w", flag, err)
+	}
+	if period < witness.MinValidity || period > find.Term {
+		return 0, fmt.Errorf("%s must be from %.0fh to %.0fd", flag, witness.MinValidity.Hours(), find.Term.Hours()/24)
+	}
+	return period, nil
+}
+
+func (a *app) certIssue(ctx context.Context, arg string, flags certIssueFlags) error {
+	order, err := flags.order()
+	if err != nil {
+		return usageError{err}
+	}
+	cfg, owner, name, err := a.certSetup(arg)
+	if err != nil {
+		return err
+	}
+	order.Name, order.Owner, order.Witnesses = name, owner, cfg.FIND.Witnesses
+	if err := witness.CheckWitnesses(order.Witnesses); err != nil {
+		return usageError{err}
+	}
+	if order.Key == "" {
+		transport, err := witness.TransportKey(cfg.StateDir, name)
+		if err != nil {
+			return err
+		}
+		order.Key = transport.Public()
+	}
+	pool, done, err := a.pool(cfg, a.quietLogger())
+	if err != nil {
+		return err
+	}
+	defer done()
+	cert, err := witness.Client{Pool: pool, Progress: func(text string) { a.note("%s", text) }}.Issue(ctx, order)
+	if err != nil {
+		return err
+	}
+	out := struct {
+		Name      string    `json:"name"`
+		ID        string    `json:"id"`
+		Key       string    `json:"transport_key"`
+		From      time.Time `json:"valid_from"`
+		Until     time.Time `json:"valid_until"`
+		Witnesses []string  `json:"witnesses"`
+	}{name, cert.Event.ID, cert.Key, cert.From.UTC(), cert.Until.UTC(), cert.Vouchers(order.Witnesses)}
+	return a.result(out, func() {
+		a.say("%s is certified until %s", name, out.Until.Format(time.RFC3339))
+		rows := [][]string{{"certificate", out.ID}, {"transport key", out.Key}}
+		for _, key := range out.Witnesses {
+			rows = append(rows, []string{"witness", keys.Npub(key)})
+		}
+		a.table("  ", rows)
+	})
+}
+
+func (a *app) certRevokeCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "revoke NAME",
+		Short: "Withdraw NAME's certificate, and retire its transport key",
+		Long: `Withdraw NAME's certificate, and retire its transport key for good.
+
+Clients that have seen the certificate refuse NAME until it has a new one.
+Restart the server, or run "wayfind cert issue", to certify a new key.`,
+		Args: cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error { return a.certRevoke(cmd.Context(), args[0]) },
+	}
+}
+
+func (a *app) certRevoke(ctx context.Context, arg string) error {
+	cfg, owner, name, err := a.certSetup(arg)
+	if err != nil {
+		return err
+	}
+	pool, done, err := a.pool(cfg, a.quietLogger())
+	if err != nil {
+		return err
+	}
+	defer done()
+	// A damaged key file must not stand in the way of a revocation.
+	path, local := witness.KeyPath(cfg.StateDir, name), ""
+	if transport, err := keys.ReadFile(path); err == nil {
+		local = transport.Public()
+	}
+	key, replies, err := witness.Client{Pool: pool}.Revoke(ctx, name, owner, local)
+	if err != nil {
+		return err
+	}
+	for _, reply := range replies {
+		if reply.Err != nil {
+			a.warn("%s may still serve the certificate: %v", reply.URL, reply.Err)
+		}
+	}
+	if key == local {
+		if err := os.Rename(path, path+".revoked"); err != nil {
+			a.warn("remove the revoked key yourself: %v", err)
+		}
+	}
+	return a.result(struct {
+		Name string `json:"name"`
+		Key  string `json:"revoked_key"`
+	}{name, key}, func() { a.say("revoked the certificate of %s and its transport key %s", name, key) })
+}
