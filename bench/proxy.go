@@ -1,5 +1,196 @@
 package main
 
-func proxySuites() []suite { return nil }
+import (
+	"crypto/tls"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"time"
 
-func proxyRoles() map[string]func(args []string) error { return nil }
+	"wayfind/internal/keys"
+	"wayfind/internal/ncc"
+)
+
+const (
+	// connectors is how many clients connect at once.
+	connectors = 8
+	// maxConnections bounds a turn, so that ports in TIME_WAIT do not run out.
+	maxConnections = 5000
+)
+
+func proxySuites() []suite { return []suite{{"proxy", plainProxyRows}, {"secure", secureProxyRows}} }
+
+func proxyRoles() map[string]func(args []string) error {
+	return map[string]func([]string) error{"source": sourceRole}
+}
+
+// A dialFunc opens one connection to a source.
+type dialFunc func() (net.Conn, error)
+
+func plainProxyRows(b *bench) error {
+	source, _, err1 := b.startSource("tcp")
+	upstream, err2 := b.startDNSRole("upstream")
+	peerAddr, err3 := freeAddr()
+	if err := errors.Join(err1, err2, err3); err != nil {
+		return err
+	}
+	host, port, _ := net.SplitHostPort(peerAddr)
+	wayfind, err1 := b.startDaemon(upstream.addr, nil, "")
+	_, err2 = b.start("microsocks", "-i", host, "-p", port)
+	if err := errors.Join(err1, err2); err != nil {
+		return err
+	}
+	target := netip.MustParseAddrPort(source)
+	ours, theirs := viaSOCKS(wayfind.socks, target.Addr().String(), target.Port()), viaSOCKS(peerAddr, target.Addr().String(), target.Port())
+	if err := b.awaitSources(ours, theirs); err != nil {
+		return err
+	}
+	bulk, err := b.alternate(b.download(ours), b.download(theirs))
+	if err != nil {
+		return err
+	}
+	b.report(row{work: "Plain bulk transfer through the proxy", beside: "microsocks", unit: "MB/s", ours: bulk[0], theirs: bulk[1], target: atLeast(1)})
+	rate, err := b.alternate(b.connections(ours), b.connections(theirs))
+	if err == nil {
+		b.report(row{work: "New connections through the proxy", beside: "microsocks", unit: "a second", ours: rate[0], theirs: rate[1], target: atLeast(1)})
+	}
+	return err
+}
+
+func secureProxyRows(b *bench) error {
+	tlsAddr, tlsPin, err1 := b.startSource("tls")
+	noiseAddr, noisePin, err2 := b.startSource("noise")
+	upstream, err3 := b.startDNSRole("upstream")
+	relay, err4 := b.startRelay()
+	if err := errors.Join(err1, err2, err3, err4); err != nil {
+		return err
+	}
+	tlsName, err1 := relay.publishSource("tls://"+tlsAddr, tlsPin)
+	noiseName, err2 := relay.publishSource("noise://"+noiseAddr, noisePin)
+	wayfind, err3 := b.startDaemon(upstream.addr, []string{relay.url}, "allow_private = true")
+	if err := errors.Join(err1, err2, err3); err != nil {
+		return err
+	}
+	pinned, byNoise := viaSOCKS(wayfind.socks, tlsName, 80), viaSOCKS(wayfind.socks, noiseName, 80)
+	direct := func() (net.Conn, error) { return tls.Dial("tcp", tlsAddr, &tls.Config{InsecureSkipVerify: true}) }
+	if err := b.awaitSources(pinned, byNoise, direct); err != nil {
+		return wayfind.explain(err)
+	}
+	got, err := b.alternate(b.download(pinned), b.download(byNoise), b.download(direct))
+	if err == nil {
+		b.report(
+			row{work: "Bulk transfer by pinned TLS", beside: "direct Go TLS", unit: "MB/s", ours: got[0], theirs: got[2], target: atLeast(0.6)},
+			row{work: "Bulk transfer by Noise", beside: "direct Go TLS", unit: "MB/s", ours: got[1], theirs: got[2], target: atLeast(0.5)},
+		)
+	}
+	return err
+}
+
+// publishSource puts a new identity at url, and returns its name.
+func (r *testRelay) publishSource(url, pin string) (string, error) {
+	endpoint, err := ncc.ParseEndpoint(url)
+	if err != nil {
+		return "", err
+	}
+	endpoint.K = pin
+	owner, now := keys.NewSecret(), time.Now()
+	locator := ncc.Locator{D: ncc.DefaultLocator, Expires: now.Add(time.Hour), Endpoints: []ncc.Endpoint{endpoint}}
+	return identityName(owner), r.publish(owner.Sign(locator.Event(now)))
+}
+
+// viaSOCKS waits for each of the proxy's replies, as curl does.
+func viaSOCKS(proxy, host string, port uint16) dialFunc {
+	request := append([]byte{5, 1, 0, 3, byte(len(host))}, host...)
+	if addr, err := netip.ParseAddr(host); err == nil {
+		request = append([]byte{5, 1, 0, 1}, addr.AsSlice()...)
+	}
+	request = binary.BigEndian.AppendUint16(request, port)
+	return func() (net.Conn, error) {
+		conn, err := (&net.Dialer{KeepAlive: -1}).Dial("tcp", proxy)
+		if err != nil {
+			return nil, err
+		}
+		var reply [10]byte
+		if err = ask(conn, []byte{5, 1, 0}, reply[:2]); err == nil {
+			err = ask(conn, request, reply[:])
+		}
+		if err != nil || reply[1] != 0 {
+			conn.Close()
+			return nil, errors.Join(err, fmt.Errorf("SOCKS reply %d", reply[1]))
+		}
+		return conn, nil
+	}
+}
+
+func ask(conn net.Conn, request, reply []byte) error {
+	_ = conn.SetDeadline(time.Now().Add(patience)) // a closed conn fails below
+	if _, err := conn.Write(request); err != nil {
+		return err
+	}
+	_, err := io.ReadFull(conn, reply)
+	return err
+}
+
+// visit connects, exchanges one byte, and leaves.
+func visit(dial dialFunc) error {
+	conn, err := dial()
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	return ask(conn, []byte{wantByte}, make([]byte, 1))
+}
+
+func (b *bench) awaitSources(dials ...dialFunc) (err error) {
+	for _, dial := range dials {
+		err = errors.Join(err, b.await("a connection", func() error { return visit(dial) }))
+	}
+	return err
+}
+
+// download measures one stream, in MB a second.
+func (b *bench) download(dial dialFunc) func() (float64, error) {
+	return func() (float64, error) {
+		conn, err := dial()
+		if err != nil {
+			return 0, err
+		}
+		defer conn.Close()
+		buf := make([]byte, sourceChunk)
+		err = ask(conn, []byte{wantStream}, buf)
+		start, total := time.Now(), 0
+		for err == nil && time.Since(start) < b.turn {
+			var n int
+			n, err = conn.Read(buf)
+			total += n
+		}
+		return float64(total) / 1e6 / time.Since(start).Seconds(), err
+	}
+}
+
+// connections measures visits a second.
+func (b *bench) connections(dial dialFunc) func() (float64, error) {
+	return func() (float64, error) {
+		var (
+			wg     sync.WaitGroup
+			visits atomic.Int64
+			errs   [connectors]error
+		)
+		start := time.Now()
+		for i := range errs {
+			wg.Go(func() {
+				for errs[i] == nil && time.Since(start) < b.turn && visits.Load() < maxConnections {
+					errs[i] = visit(dial)
+					visits.Add(1)
+				}
+			})
+		}
+		wg.Wait()
+		return float64(visits.Load()) / time.Since(start).Seconds(), errors.Join(errs[:]...)
+	}
+}

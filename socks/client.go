@@ -35,11 +35,19 @@ type tunnel struct {
 
 // serve runs one client from its first byte to its last.
 func (s *Server) serve(conn *net.TCPConn) {
-	defer conn.Close()
-	if t := s.handshake(conn); t.link != nil {
-		_ = conn.SetDeadline(time.Time{})
-		_ = t.link.Carry(s.ctx, conn, t.early) // the dialer logs refusals; the rest is between the peers
+	t := s.handshake(conn)
+	if t.link == nil {
+		conn.Close()
+		s.clients.Add(-1)
+		return
 	}
+	_ = conn.SetDeadline(time.Time{})
+	// A new goroutine, so that an idle tunnel does not keep the deep stack that
+	// resolving and dialing grew.
+	s.running.Go(func() {
+		defer s.clients.Add(-1)
+		_ = t.link.Carry(s.ctx, conn, t.early) // the dialer logs refusals; the rest is between the peers
+	})
 }
 
 // handshake returns a tunnel with no link if the client has been dealt with.

@@ -167,10 +167,7 @@ func (s *Server) accept(l listener) {
 			s.warnAccept.Do(func() { s.log.Warn("the proxy cannot accept connections for now", "error", err) })
 			time.Sleep(acceptPause)
 		case s.admit(conn):
-			s.running.Go(func() {
-				defer s.clients.Add(-1)
-				s.serve(conn)
-			})
+			s.running.Go(func() { s.serve(conn) })
 		default:
 			conn.Close()
 		}
