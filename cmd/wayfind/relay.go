@@ -107,6 +107,7 @@ func (a *app) runRelay(ctx context.Context, f *relayFlags) error {
 	}
 	// Every member can be given one list of peers.
 	opts.Peers = slices.DeleteFunc(opts.Peers, func(p directory.Peer) bool { return p.URL == opts.URL })
+	opts.KeyPool = opts.Announce || len(opts.Peers) > 0
 	opts.Relay.Path, opts.Relay.Log = filepath.Join(cfg.StateDir, "relay", "events.db"), log
 	if opts.Keys, err = a.relayKeyring(cfg, f.seedFile, f.seedFile == ""); err != nil {
 		return err

@@ -49,9 +49,11 @@ type Options struct {
 	// proves no identity, and can have no peers.
 	URL  string
 	Keys *Keyring
-	// Announce publishes the relay's identity and key pool. Peers imply it.
+	// Announce publishes the relay's identity. Peers imply it.
 	Announce bool
-	Peers    []Peer
+	// KeyPool keeps unused keys from the seed advertised.
+	KeyPool bool
+	Peers   []Peer
 	// Kinds are asked of peers, beside the directory kinds. Nil means
 	// DefaultKinds.
 	Kinds []int
@@ -151,7 +153,7 @@ func (m *Member) upkeep() {
 	for due := true; ; {
 		m.inherit()
 		err := m.withdrawTrust()
-		if due && m.opts.Announce {
+		if due && m.opts.KeyPool {
 			err = errors.Join(err, m.replenish())
 		}
 		if now := m.now(); due && now.Sub(swept).Abs() >= sweepInterval {

@@ -3,6 +3,7 @@ package relay_test
 import (
 	"context"
 	"encoding/json"
+	"os"
 	"slices"
 	"testing"
 
@@ -14,7 +15,16 @@ import (
 	"wayfind/internal/testkit"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) {
+	if path := os.Getenv(victimStore); path != "" {
+		beVictim(path)
+		return
+	}
+	if os.Getenv(goNostrRelay) != "" {
+		os.Exit(m.Run())
+	}
+	goleak.VerifyTestMain(m)
+}
 
 // A client speaks NIP-01 a message at a time, so tests see the exact order.
 type client struct {

@@ -36,28 +36,31 @@ func (h *runs) Push(r any)        { *h = append(*h, r.(run)) }
 func (h *runs) Pop() any          { *h = (*h)[:len(*h)-1]; return nil }
 
 // maxEstimate is where counting a plan's entries stops being worth its cost.
-const maxEstimate = 1 << 14
+const maxEstimate = 1 << 16
 
-// plan picks the terms with the fewest entries. No fixed preference would do:
+// plan picks terms that have few entries. No fixed preference would do:
 // a registry has a state for every name, and every locator may be "addr".
 func (t tables) plan(f *filter) []term {
 	plans := f.plans()
-	best, fewest := plans[0], maxEstimate
-	if len(plans) == 1 {
-		return best
-	}
-	for _, plan := range plans {
-		n := 0
-		for i := 0; i < len(plan) && n < fewest; i++ {
-			for r, ok := t.run(plan[i], f); ok && n < fewest; ok = r.next(f) {
-				n++
+	// The bound grows, so that a long plan is not counted before a short one.
+	for bound := 16; bound <= maxEstimate && len(plans) > 1; bound *= 8 {
+		for _, plan := range plans {
+			if t.shorter(plan, f, max(bound, 2*len(plan))) {
+				return plan
 			}
 		}
-		if n < fewest {
-			best, fewest = plan, n
+	}
+	return plans[0]
+}
+
+// shorter reports whether plan has fewer entries than bound.
+func (t tables) shorter(plan []term, f *filter, bound int) bool {
+	for i := 0; i < len(plan) && bound > 0; i++ {
+		for r, ok := t.run(plan[i], f); ok && bound > 0; ok = r.next(f) {
+			bound--
 		}
 	}
-	return best
+	return bound > 0
 }
 
 // search calls found with each unexpired event that f matches, newest first,

@@ -169,10 +169,14 @@ func (t tables) newest(of term) []byte {
 	return nil
 }
 
-// lookup returns the event of a term that has at most one.
+// lookup returns the event of a term that has at most one, passing over any
+// that is damaged.
 func (t tables) lookup(of term) (record, bool) {
-	if key := t.newest(of); key != nil {
-		return t.record(numberOf(key))
+	c := t.index.Cursor()
+	for key, _ := c.Seek(of[:]); bytes.HasPrefix(key, of[:]); key, _ = c.Next() {
+		if rec, ok := t.record(numberOf(key)); ok {
+			return rec, true
+		}
 	}
 	return record{}, false
 }
