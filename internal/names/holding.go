@@ -130,7 +130,7 @@ func (c *Client) Owns(ctx context.Context, name string) error {
 
 // List returns the names at or beneath zone that some registry gives to owner,
 // parents first. Those that another key has won are left out; disputed ones are
-// not. An empty zone means all.
+// not. An empty owner or zone means any.
 func (c *Client) List(ctx context.Context, owner, zone string) ([]Holding, error) {
 	if c.Ownership == nil {
 		return nil, ErrOff
@@ -146,7 +146,7 @@ func (c *Client) List(ctx context.Context, owner, zone string) ([]Holding, error
 	}
 	candidates := make(map[string]bool)
 	for _, ev := range result.Events {
-		if s, err := find.ParseState(ev); err == nil && s.Owner == owner && (zone == "" || find.Within(s.Name, zone)) {
+		if s, err := find.ParseState(ev); err == nil && (owner == "" || s.Owner == owner) && (zone == "" || find.Within(s.Name, zone)) {
 			candidates[s.Name] = true
 		}
 	}
@@ -155,7 +155,7 @@ func (c *Client) List(ctx context.Context, owner, zone string) ([]Holding, error
 		return nil, err
 	}
 	return slices.DeleteFunc(found, func(h Holding) bool {
-		return h.Status == answer.Found && h.Owner != keys.Npub(owner)
+		return owner != "" && h.Status == answer.Found && h.Owner != keys.Npub(owner)
 	}), nil
 }
 

@@ -18,16 +18,17 @@ func (c *Client) Register(ctx context.Context, name string) (h Holding, fresh bo
 	if h, err = c.Show(ctx, name); err != nil || c.mine(h) {
 		return h, false, err
 	}
-	missing := []string{name}
-	switch {
-	case h.Status == answer.Found, h.Status == answer.Disputed && !c.claimedByMeAlone(h):
+	// A disputed name is worth a try, or one registry could bar any name.
+	if h.Status == answer.Found {
 		return h, false, c.notMine(h)
-	case find.Parent(name) != "":
-		if missing, err = c.unregistered(ctx, name); err != nil {
+	}
+	var missing []string
+	if parent := find.Parent(name); parent != "" {
+		if missing, err = c.unregistered(ctx, parent); err != nil {
 			return h, false, fmt.Errorf("only the owner of its parent can register %s: %w", name, err)
 		}
 	}
-	if err := c.registerAll(ctx, missing); err != nil {
+	if err := c.registerAll(ctx, append(missing, name)); err != nil {
 		return h, false, err
 	}
 	return c.holding(ctx, name), true, nil
