@@ -15,8 +15,8 @@ const (
 	// The specification's example serves as the default.
 	defaultEndorsementTrust = 0.3
 	defaultEndorsementLife  = 30 * day
-	// maxEndorsementLife is the end of the specification's bootstrap period.
-	maxEndorsementLife = 90 * day
+	// MaxEndorsementLife is the end of the specification's bootstrap period.
+	MaxEndorsementLife = 90 * day
 )
 
 // An Endorsement (kind 1100) lends a new registry trust for a while.
@@ -49,7 +49,7 @@ func ParseEndorsement(ev *nostr.Event) (Endorsement, error) {
 			return Endorsement{}, fmt.Errorf("its duration %w", err)
 		}
 	}
-	e.Until = ev.CreatedAt.Time().Add(min(life, maxEndorsementLife))
+	e.Until = ev.CreatedAt.Time().Add(min(life, MaxEndorsementLife))
 	return e, nil
 }
 

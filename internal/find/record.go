@@ -43,6 +43,14 @@ func Limit(recordType string) int {
 	return 0
 }
 
+// CheckType refuses a record type, in capitals, that FIND does not have.
+func CheckType(recordType string) error {
+	if Limit(recordType) == 0 {
+		return fmt.Errorf("FIND has no record type %s, only A, AAAA, CNAME, MX, NS, SRV and TXT", quote(recordType))
+	}
+	return nil
+}
+
 // A Record (kind 30103) is one DNS record of a name.
 type Record struct {
 	Name string `json:"name"`
@@ -115,7 +123,7 @@ func (r Record) Normalize() (Record, error) {
 	case "CNAME", "NS":
 		r.Value, err = parseTarget(r.Value)
 	default:
-		err = fmt.Errorf("FIND has no record type %s, only A, AAAA, CNAME, MX, NS, SRV and TXT", quote(r.Type))
+		err = CheckType(r.Type)
 	}
 	if err != nil {
 		return Record{}, err

@@ -44,6 +44,11 @@ func (h Holding) Backers() int {
 	return n
 }
 
+// Contested reports whether some registry votes for another owner.
+func (h Holding) Contested() bool {
+	return slices.ContainsFunc(h.Votes, func(v answer.Vote) bool { return v.Owner != "" && v.Owner != h.Owner })
+}
+
 // Show returns who owns name.
 func (c *Client) Show(ctx context.Context, name string) (Holding, error) {
 	if c.Ownership == nil {
@@ -60,13 +65,16 @@ func (c *Client) holding(ctx context.Context, name string) Holding {
 		// What was true yesterday is no ground for signing anything today.
 		h.Status, h.Reason = answer.Unknown, "no relay answered"
 	}
-	if !report.Expires.IsZero() {
-		h.Expires, h.Standing = report.Expires, find.Standing(report.Expires, c.now())
+	// The resolver tells a lapsed name from a new one only in words.
+	if h.Status == answer.NotFound {
+		if h.Standing = "Not registered"; strings.Contains(h.Reason, "expired") {
+			h.Standing = find.ExpiryWarning(c.now(), c.now())
+		}
 	}
 	if h.Status != answer.Found {
 		return h
 	}
-	h.Owner = report.Owner
+	h.Owner, h.Expires, h.Standing = report.Owner, report.Expires, find.Standing(report.Expires, c.now())
 	var sum, reporting float64
 	for _, vote := range h.Votes {
 		if vote.Owner == h.Owner && vote.Confidence > 0 {

@@ -87,13 +87,13 @@ func (k *Keeper) warn(held []Holding) {
 	defer k.mu.Unlock()
 	var expiring []Holding
 	for _, h := range held {
-		if h.Status != answer.Disputed && !h.Expires.IsZero() && find.ExpiryWarning(h.Expires, now) != "" {
+		if h.Status == answer.Found && find.ExpiryWarning(h.Expires, now) != "" {
 			expiring = append(expiring, h)
 		}
 	}
 	// Relays drop an expired state, so the last warning has to come from memory.
 	for _, h := range k.expiring {
-		listed := slices.ContainsFunc(held, func(other Holding) bool { return other.Name == h.Name && !other.Expires.IsZero() })
+		listed := slices.ContainsFunc(held, func(other Holding) bool { return other.Name == h.Name && other.Status == answer.Found })
 		if lapsed := now.Sub(h.Expires); !listed && lapsed >= 0 && lapsed < find.RenewalWindow {
 			h.Status, h.Owner, h.Standing = answer.NotFound, "", find.Standing(h.Expires, now)
 			expiring = append(expiring, h)

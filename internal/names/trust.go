@@ -4,6 +4,7 @@ import (
 	"context"
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/nbd-wtf/go-nostr"
 
@@ -83,4 +84,17 @@ func (c *Client) voices(weights map[string]map[string]float64) []string {
 	}
 	slices.Sort(all)
 	return slices.Compact(all)
+}
+
+// Endorse lends a registry the trust that others have in the client's key.
+func (c *Client) Endorse(ctx context.Context, registry string, trust float64, life time.Duration) (find.Endorsement, error) {
+	earlier, err := c.query(ctx, nostr.Filter{
+		Kinds: []int{find.KindEndorsement}, Authors: []string{c.Key.Public()}, Tags: nostr.TagMap{"p": {registry}},
+	})
+	if err != nil {
+		return find.Endorsement{}, err
+	}
+	at := find.After(c.now(), earlier.Events...)
+	e := find.Endorsement{Key: registry, Trust: trust, Until: at.Add(life)}
+	return e, c.publish(ctx, answered(earlier), c.Key.Sign(e.Event(at)))
 }

@@ -1,0 +1,72 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"wayfind/internal/find"
+	"wayfind/internal/keys"
+	"wayfind/internal/names"
+)
+
+func (a *app) nameListCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "list [NPUB | NAME]",
+		Short: "List your names, another key's, or all at and beneath a name",
+		Args:  cobra.MaximumNArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) (err error) {
+			var owner, zone string
+			switch {
+			case len(args) == 0:
+			case !strings.Contains(args[0], ".") && (keys.IsHex(args[0]) || strings.Contains(strings.ToLower(args[0]), "npub1")):
+				owner, err = keys.ParsePublic(args[0])
+			default:
+				zone, err = find.ParseName(args[0])
+			}
+			if err != nil {
+				return usageError{err}
+			}
+			return a.withNames(nameAccess{key: len(args) == 0, registries: true}, func(c *names.Client) error {
+				if len(args) == 0 {
+					owner = c.Key.Public()
+				}
+				held, err := c.List(cmd.Context(), owner, zone)
+				if err != nil {
+					return err
+				}
+				return a.result(held, func() { a.printHoldings(held) })
+			})
+		},
+	}
+}
+
+func (a *app) printHoldings(held []names.Holding) {
+	if len(held) == 0 {
+		a.note("no names")
+		return
+	}
+	rows := [][]string{{"NAME", "OWNER", "VOTES", "CONFIDENCE", "STATUS"}}
+	for _, h := range held {
+		rows = append(rows, []string{
+			h.Name, cmp.Or(h.Owner, "-"), fmt.Sprintf("%d/%d", h.Backers(), len(h.Votes)),
+			fmt.Sprintf("%.2f", h.Confidence), cmp.Or(h.Standing, h.Reason),
+		})
+	}
+	a.table("", rows)
+	// The table says all there is to say of a unanimous vote.
+	for _, h := range held {
+		if h.Backers() == len(h.Votes) {
+			continue
+		}
+		var votes [][]string
+		for _, vote := range h.Votes {
+			votes = append(votes, describeVote(h, vote))
+		}
+		a.say("")
+		a.say("votes on %s", h.Name)
+		a.table("  ", votes)
+	}
+}

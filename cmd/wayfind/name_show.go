@@ -1,0 +1,54 @@
+package main
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"wayfind/internal/answer"
+	"wayfind/internal/names"
+)
+
+func (a *app) nameShowCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "show NAME",
+		Short: "Show a name's owner, its term and each registry's vote",
+		Long:  "Show exits with 1 if NAME has no owner.",
+	}
+	return a.nameCommand(cmd, &nameAccess{}, func(c *names.Client, name string) error {
+		h, err := c.Show(cmd.Context(), name)
+		if err == nil {
+			err = a.result(h, func() { a.printHolding(h) })
+		}
+		if err == nil && h.Status != answer.Found {
+			return errReported
+		}
+		return err
+	})
+}
+
+func (a *app) printHolding(h names.Holding) {
+	rows := [][]string{{"name", h.Name}}
+	switch h.Status {
+	case answer.Found:
+		rows = append(rows,
+			[]string{"owner", h.Owner},
+			[]string{"status", h.Standing},
+			[]string{"expires", h.Expires.Format(time.RFC3339)},
+			[]string{"confidence", fmt.Sprintf("%.2f", h.Confidence)},
+			[]string{"votes", describeBacking(h)})
+	case answer.NotFound:
+		rows = append(rows, []string{"status", h.Standing}, []string{"reason", h.Reason})
+	default:
+		rows = append(rows, []string{"status", h.Reason})
+	}
+	a.table("", rows)
+	var votes [][]string
+	for _, vote := range h.Votes {
+		votes = append(votes, describeVote(h, vote))
+	}
+	if a.table("  ", votes); h.Status == answer.Found && h.Contested() {
+		a.warn("the registries disagree on who owns %s", h.Name)
+	}
+}

@@ -1,0 +1,50 @@
+package main
+
+import (
+	"errors"
+	"strings"
+
+	"wayfind/internal/find"
+	"wayfind/internal/names"
+	"wayfind/internal/zone"
+)
+
+// parseRecordArgs reads a record from the command line. An MX or SRV value may
+// carry its numbers, as in a zone file; numbered reports whether it did.
+func parseRecordArgs(name, kind string, value []string) (r find.Record, numbered bool, err error) {
+	r = find.Record{Type: strings.ToUpper(kind), Value: strings.Join(value, " ")}
+	fields := strings.Fields(r.Value)
+	switch {
+	case r.Type == "TXT" || find.Limit(r.Type) == 0:
+	case len(fields) == 1:
+		r.Value = fields[0]
+	case len(fields) == 0:
+		return r, false, errors.New("the record's value is empty")
+	default:
+		if r, err = zone.ParseData(r.Type, fields); err != nil {
+			return r, false, err
+		}
+		numbered = true
+	}
+	r.Name = name
+	r, err = r.Normalize()
+	return r, numbered, err
+}
+
+func (a *app) printRecordChanges(changes names.Changes) {
+	var rows [][]string
+	for _, name := range changes.Registered {
+		rows = append(rows, []string{"register", name + "."})
+	}
+	add := func(verb string, records []find.Record) {
+		for _, row := range zone.Rows("", records) {
+			rows = append(rows, append([]string{verb}, row...))
+		}
+	}
+	add("remove", changes.Removed)
+	add("update", changes.Updated)
+	add("add", changes.Added)
+	if a.table("", rows); !changes.Any() {
+		a.say("nothing changed")
+	}
+}

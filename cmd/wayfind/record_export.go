@@ -1,0 +1,45 @@
+package main
+
+import (
+	"errors"
+
+	"github.com/spf13/cobra"
+
+	"wayfind/internal/find"
+	"wayfind/internal/names"
+	"wayfind/internal/zone"
+)
+
+func (a *app) recordExportCommand() *cobra.Command {
+	var origin string
+	cmd := &cobra.Command{
+		Use:     "export NAME",
+		Short:   "Print the records at and beneath a name as a zone file",
+		Example: "  wayfind record export example.n > example.n.zone",
+		Args:    cobra.MaximumNArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if origin != "" {
+				args = append(args, origin)
+			}
+			if len(args) != 1 {
+				return usageError{errors.New("name one zone to export")}
+			}
+			name, err := find.ParseName(args[0])
+			if err != nil {
+				return usageError{err}
+			}
+			return a.withNames(nameAccess{}, func(c *names.Client) error {
+				records, err := c.Records(cmd.Context(), name)
+				if err != nil {
+					return err
+				}
+				return a.result(records, func() {
+					a.say("$ORIGIN %s.", name)
+					a.table("", zone.Rows(name, records))
+				})
+			})
+		},
+	}
+	cmd.Flags().StringVar(&origin, "origin", "", "give the zone's `NAME` as import takes it")
+	return cmd
+}

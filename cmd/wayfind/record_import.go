@@ -1,0 +1,84 @@
+package main
+
+import (
+	"fmt"
+	"io"
+
+	"github.com/spf13/cobra"
+
+	"wayfind/internal/find"
+	"wayfind/internal/names"
+	"wayfind/internal/statefile"
+	"wayfind/internal/zone"
+)
+
+func (a *app) recordImportCommand() *cobra.Command {
+	access := nameAccess{key: true, unchecked: true}
+	var origin, from string
+	var dryRun bool
+	cmd := &cobra.Command{
+		Use:   "import FILE",
+		Short: "Publish the records of a zone file",
+		Long: `Import reads a zone file as BIND, Cloudflare or Route 53 writes it. Each name and
+type in the file gets the file's records, in place of those that it had; others
+are left alone. Subdomains are registered as needed. What FIND cannot hold is
+listed with its line. A file with a malformed line is not imported at all.`,
+		Example: `  wayfind record import example.n.zone --origin example.n
+  wayfind record import example.com.txt --origin example.n --from example.com`,
+		Args: cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if origin != "" {
+				if _, err := find.ParseName(origin); err != nil {
+					return usageError{fmt.Errorf("--origin: %w", err)}
+				}
+			}
+			text, err := a.readZoneFile(args[0])
+			if err != nil {
+				return err
+			}
+			z, err := zone.Parse(string(text), origin, from)
+			if err != nil {
+				return fmt.Errorf("%s: %w", args[0], err)
+			}
+			return a.withNames(access, func(c *names.Client) error {
+				result, err := c.Import(cmd.Context(), z, dryRun)
+				if err != nil {
+					return err
+				}
+				return a.result(result, func() { a.printZoneImport(result, dryRun) })
+			})
+		},
+	}
+	flags := cmd.Flags()
+	flags.StringVar(&origin, "origin", "", "import into the zone `NAME` (default the file's own)")
+	flags.StringVar(&from, "from", "", "the file was written for `NAME`; move its names under the origin")
+	flags.BoolVar(&dryRun, "dry-run", false, "show what would change, and publish nothing")
+	access.timeoutFlag(cmd)
+	return cmd
+}
+
+func (a *app) readZoneFile(path string) ([]byte, error) {
+	if path != "-" {
+		return statefile.ReadText(path, zone.MaxFile)
+	}
+	text, err := io.ReadAll(io.LimitReader(a.stdin, zone.MaxFile+1))
+	if err == nil && len(text) > zone.MaxFile {
+		err = fmt.Errorf("standard input is larger than %d bytes", zone.MaxFile)
+	}
+	return text, err
+}
+
+func (a *app) printZoneImport(result names.Import, dryRun bool) {
+	a.printRecordChanges(result.Changes)
+	for _, skipped := range result.Skipped {
+		a.say("skipped line %d: %s: %s", skipped.Line, skipped.Text, skipped.Reason)
+	}
+	for _, warning := range result.Warnings {
+		a.warn("line %d: %s", warning.Line, warning.Reason)
+	}
+	a.say("%s: %d added, %d updated, %d removed, %d unchanged, %d skipped",
+		result.Origin, len(result.Added), len(result.Updated), len(result.Removed), result.Unchanged, len(result.Skipped))
+	if dryRun {
+		a.note("this was a dry run; nothing was published")
+	}
+}
