@@ -32,7 +32,10 @@ type Attestation struct {
 	// Weight is from 0 to FullWeight.
 	Weight          float64
 	Reason, Service string
-	Expires         time.Time
+	// Name is wayfind's addition. It lets a registry that missed the proposal
+	// fetch it, and has no part in the vote.
+	Name    string
+	Expires time.Time
 }
 
 // ParseAttestation reads a kind 20100.
@@ -47,6 +50,9 @@ func ParseAttestation(ev *nostr.Event) (Attestation, error) {
 	}
 	if a.Decision != Approve && a.Decision != Reject && a.Decision != Abstain {
 		return Attestation{}, fmt.Errorf("its decision %s is not approve, reject or abstain", quote(string(a.Decision)))
+	}
+	if name := event.Tag(ev, "name"); name != "" {
+		a.Name, _ = ParseName(name)
 	}
 	if a.Proposal, err = hexTag(ev, "e"); err != nil {
 		return Attestation{}, err
@@ -69,6 +75,9 @@ func (a Attestation) Event(now time.Time) nostr.Event {
 	tags := nostr.Tags{{"e", a.Proposal}, {"decision", string(a.Decision)}, {"weight", formatScore(a.Weight)}}
 	if a.Reason != "" {
 		tags = append(tags, nostr.Tag{"reason", a.Reason})
+	}
+	if a.Name != "" {
+		tags = append(tags, nostr.Tag{"name", a.Name})
 	}
 	if a.Service != "" {
 		tags = append(tags, nostr.Tag{"service", a.Service})

@@ -16,6 +16,8 @@ const (
 	// checkBatch is how many names are looked up in one query. With their
 	// parents, the longest still fit one request.
 	checkBatch = 64
+	// checkRivals is how many proposals a query asks for beyond one for each name.
+	checkRivals = 16
 	// maxChecks is above the proposals that a machine holds outside renewals.
 	maxChecks = 4096
 )
@@ -63,8 +65,8 @@ func (q *checkQueue) take() (names []string) {
 	return names
 }
 
-// check fetches the states of the names that are proposed. A subscription should
-// have brought them, but only an answer shows that relays were not down.
+// check fetches the states and proposals of names. The subscription should have
+// brought them, but only an answer shows that relays were not down.
 func (r *Registry) check(ctx context.Context) {
 	for ctx.Err() == nil {
 		names := r.checks.take()
@@ -81,9 +83,11 @@ func (r *Registry) check(ctx context.Context) {
 				wanted = append(wanted, parent)
 			}
 		}
-		result := r.opts.Pool.Query(ctx, nostr.Filters{{
-			Kinds: []int{find.KindState}, Authors: authors(r.peers()), Tags: nostr.TagMap{"d": wanted},
-		}})
+		result := r.opts.Pool.Query(ctx, nostr.Filters{
+			{Kinds: []int{find.KindState}, Authors: authors(r.peers()), Tags: nostr.TagMap{"d": wanted}},
+			// With a limit, or a flood of claims to one name would hold up its renewal.
+			{Kinds: []int{find.KindProposal}, Tags: nostr.TagMap{"d": names}, Limit: len(names) + checkRivals},
+		})
 		if r.receive(result.Events...); result.Answered() == 0 {
 			continue
 		}

@@ -31,7 +31,9 @@ func (m *Machine) receiveVote(msg *Message, now time.Time) {
 		if m.strays[voter] >= maxStrays {
 			return
 		}
-		m.strays[voter]++
+		if m.strays[voter]++; msg.vote.Decision == find.Approve && msg.vote.Name != "" && !m.decided(msg.vote.Name, msg.vote.Proposal) {
+			m.doubt(msg.vote.Name, now)
+		}
 	}
 	if b == nil {
 		b = &ballot{votes: make(map[string]*Message)}
@@ -190,5 +192,5 @@ func later(a, b *Message) bool {
 }
 
 func approval(cand *candidate) find.Attestation {
-	return find.Attestation{Proposal: cand.Event.ID, Decision: find.Approve, Weight: find.FullWeight}
+	return find.Attestation{Proposal: cand.Event.ID, Name: cand.proposal.Name, Decision: find.Approve, Weight: find.FullWeight}
 }

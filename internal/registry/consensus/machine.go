@@ -66,7 +66,8 @@ type Outgoing struct {
 	Lane  Lane
 }
 
-// A Check asks for the peers' states of a name and of its parent.
+// A Check asks for a name's proposals, and for the peers' states of it and of
+// its parent.
 type Check struct {
 	Name string
 	Lane Lane
@@ -92,6 +93,9 @@ type Machine struct {
 	// look at again.
 	claimsBy  map[string]int
 	unsettled map[string]bool
+
+	// doubts holds the names of which the registry may have missed news.
+	doubts []doubt
 
 	contests map[string]*contest
 	// queue holds the contests in the order of their opening.
@@ -162,6 +166,7 @@ func (m *Machine) Tick(now time.Time) Output {
 	if !m.joined.IsZero() {
 		m.declareTrust(now)
 		m.reconcile(now)
+		m.resolveDoubts(now)
 		m.queue = slices.DeleteFunc(m.queue, func(c *contest) bool { return !m.advance(c, now) })
 	}
 	m.sweep(now)
@@ -194,14 +199,16 @@ func (m *Machine) Published(now time.Time) []*nostr.Event {
 
 // Stats is a machine's load.
 type Stats struct {
-	Names, Peers, Proposals int
+	Names, Peers int
+	// Proposals and Doubts count what the machine is still working on.
+	Proposals, Doubts int
 	// Shed counts the proposals that were dropped for want of room.
 	Shed uint64
 }
 
 // Stats returns the machine's load.
 func (m *Machine) Stats() Stats {
-	s := Stats{Names: len(m.names), Peers: len(m.trust.peers), Shed: m.shed}
+	s := Stats{Names: len(m.names), Peers: len(m.trust.peers), Doubts: len(m.doubts), Shed: m.shed}
 	for _, n := range m.load {
 		s.Proposals += n
 	}

@@ -1,7 +1,6 @@
 package consensus
 
 import (
-	"cmp"
 	"slices"
 	"time"
 
@@ -17,11 +16,6 @@ const (
 	// maxClaims bounds the peers' states that wait to be adopted or outvoted.
 	// Each peer has an equal share, so none can use up another's.
 	maxClaims = 1 << 19
-	// newcomerPeriod is how long a new registry gives the benefit of the doubt to
-	// states from before its time.
-	newcomerPeriod = 24 * time.Hour
-	// maxAdoptions bounds the states that one Tick signs.
-	maxAdoptions = 200
 	// How far ahead of the clock each lane may date its states.
 	strangersAhead = time.Minute
 	ownersAhead    = 5 * time.Minute
@@ -62,7 +56,9 @@ func (m *Machine) receiveState(msg *Message, now time.Time) {
 		m.claims[s.Name] = make(map[string]*Message)
 	}
 	m.claims[s.Name][author], m.unsettled[s.Name] = msg, true
-	m.touch(s.Name)
+	if m.touch(s.Name); m.current(msg, now) {
+		m.doubt(s.Name, now)
+	}
 }
 
 func agree(a, b find.State) bool { return a.Owner == b.Owner && a.Proposal == b.Proposal }
@@ -96,116 +92,6 @@ func succeeds(next, old find.State) bool {
 	return !next.Registered.Before(old.Expires.Add(-find.RenewalWindow))
 }
 
-// A faction is the peers that hold one version of a name's state.
-type faction struct {
-	state find.State
-	// weight is theirs, and elder the part of it that was published before the
-	// registry joined.
-	weight, elder float64
-	members       int
-}
-
-// reconcile adopts the states on which enough peers agree. It is how a registry
-// catches up, and how one that was outvoted comes round.
-func (m *Machine) reconcile(now time.Time) {
-	if len(m.unsettled) == 0 {
-		return
-	}
-	// These cannot wait: nothing is voted on before the peers' states are weighed.
-	var names []string
-	for _, c := range m.queue {
-		names = append(names, find.Parent(c.name), c.name)
-	}
-	urgent := len(names)
-	for name := range m.unsettled {
-		if len(names) == urgent+maxAdoptions || m.crowded(Owners, now) {
-			break
-		}
-		names = append(names, name)
-	}
-	slices.Sort(names[urgent:])
-	for _, name := range names {
-		if !m.unsettled[name] {
-			continue
-		}
-		delete(m.unsettled, name)
-		if next, ok := m.adoptable(name, now); ok {
-			m.commit(next, "adopted", Owners, now)
-		}
-	}
-}
-
-// crowded reports whether a lane must wait because states are being dated too
-// far ahead: only find.MaxPerSecond may share a second. Renewals never wait.
-func (m *Machine) crowded(lane Lane, now time.Time) bool {
-	ahead := m.stamped.Sub(now)
-	// Beyond MaxSkew it is the clock that was set back.
-	return ahead < event.MaxSkew && (lane == Strangers && ahead > strangersAhead || lane == Owners && ahead > ownersAhead)
-}
-
-// factions groups the peers' current states of a name, heaviest first.
-func (m *Machine) factions(name string, now time.Time) []faction {
-	var all []faction
-	claims := m.claims[name]
-	for _, p := range m.trust.peers {
-		claim := claims[p.key]
-		if claim == nil || !m.current(claim, now) {
-			continue
-		}
-		// Dates are part of a version, so a liar cannot join a faction and set them.
-		s := claim.state
-		i := slices.IndexFunc(all, func(f faction) bool {
-			return agree(f.state, *s) && f.state.Registered.Equal(s.Registered) && f.state.Since.Equal(s.Since)
-		})
-		if i < 0 {
-			i, all = len(all), append(all, faction{state: *s})
-		}
-		all[i].weight += p.weight
-		if all[i].members++; claim.Event.CreatedAt.Time().Before(m.joined) {
-			all[i].elder += p.weight
-		}
-	}
-	slices.SortStableFunc(all, func(a, b faction) int { return cmp.Compare(b.weight, a.weight) })
-	return all
-}
-
-// adoptable returns the peers' state of a name if it should become the registry's.
-func (m *Machine) adoptable(name string, now time.Time) (find.State, bool) {
-	factions := m.factions(name, now)
-	var claimed float64
-	byOwner := make(map[string]faction)
-	for _, f := range factions {
-		claimed += f.weight
-		// Registries that date a term themselves differ in all but its owner. The
-		// heaviest version stands for them all.
-		if sum, ok := byOwner[f.state.Owner]; ok {
-			f = faction{sum.state, sum.weight + f.weight, sum.elder + f.elder, sum.members + f.members}
-		}
-		byOwner[f.state.Owner] = f
-	}
-	own, held := m.Owner(name, now)
-	for _, first := range factions {
-		f := byOwner[first.state.Owner]
-		needed := m.trust.total/2 + rounding
-		if held {
-			// The registry is against, and weighs as much as any peer. A tie is
-			// enough for what it may simply have missed.
-			if needed += m.trust.heaviest / 2; succeeds(f.state, own) {
-				needed -= 2 * rounding
-			}
-		}
-		// When registries start together with an older one, that one is all that
-		// any of them can learn from, and it is no majority.
-		newcomer := !held && now.Sub(m.joined) < newcomerPeriod &&
-			f.elder >= find.MinCoverage*m.trust.total && f.weight > find.Threshold*claimed
-		if f.weight > needed || newcomer {
-			f.state.Attestations, f.state.Confidence = f.members, f.weight/m.trust.total
-			return f.state, held || len(m.names) < MaxNames
-		}
-	}
-	return find.State{}, false
-}
-
 // past returns the Past of the entry that next is about to become.
 func (m *Machine) past(next find.State) []string {
 	old := m.names[next.Name]
@@ -217,6 +103,14 @@ func (m *Machine) past(next find.State) []string {
 		return old.Past
 	}
 	return append(slices.Clip(old.Past[max(0, len(old.Past)+1-maxPast):]), old.State.Proposal)
+}
+
+// crowded reports whether a lane must wait because states are being dated too
+// far ahead: only find.MaxPerSecond may share a second. Renewals never wait.
+func (m *Machine) crowded(lane Lane, now time.Time) bool {
+	ahead := m.stamped.Sub(now)
+	// Beyond MaxSkew it is the clock that was set back.
+	return ahead < event.MaxSkew && (lane == Strangers && ahead > strangersAhead || lane == Owners && ahead > ownersAhead)
 }
 
 // commit makes next the registry's state, and publishes it.

@@ -23,6 +23,15 @@ const (
 type peer struct {
 	key    string
 	weight float64
+	// chosen is set for one that the operator named, in Trust or Seeds.
+	chosen bool
+}
+
+// An electorate is the weight of some peers: all of it, and the most of any one.
+type electorate struct{ total, heaviest float64 }
+
+func (e *electorate) add(weight float64) {
+	e.total, e.heaviest = e.total+weight, max(e.heaviest, weight)
 }
 
 // trust is who counts, and how much.
@@ -40,9 +49,9 @@ type trust struct {
 	// peers is sorted by key, so that sums do not depend on a map's order.
 	peers   []peer
 	weights map[string]float64
-	total   float64
-	// heaviest is the greatest weight of any peer.
-	heaviest float64
+	// The electorate is every peer, and chosen those that the operator named.
+	electorate
+	chosen electorate
 	// watched is the peers, and those that would be if their graph were renewed.
 	watched []string
 }
@@ -168,7 +177,11 @@ func (m *Machine) refreshTrust(now time.Time) {
 		needed[key] = true
 	}
 	t.watched = slices.Sorted(maps.Keys(needed))
-	t.peers, t.total, t.heaviest = nil, 0, 0
+	t.peers, t.electorate, t.chosen = nil, electorate{}, electorate{}
+	chosen := make(map[string]bool)
+	for _, edge := range slices.Concat(m.cfg.Trust, m.cfg.Seeds) {
+		chosen[edge.Key] = true
+	}
 	for _, key := range t.watched {
 		if msg := t.graphs[key]; msg != nil && now.Before(msg.graph.Expires) {
 			t.expiresAt(msg.graph.Expires)
@@ -177,7 +190,10 @@ func (m *Machine) refreshTrust(now time.Time) {
 			delete(t.weights, key)
 		}
 		if weight := t.weights[key]; weight > 0 {
-			t.peers, t.total, t.heaviest = append(t.peers, peer{key, weight}), t.total+weight, max(t.heaviest, weight)
+			t.peers = append(t.peers, peer{key, weight, chosen[key]})
+			if t.add(weight); chosen[key] {
+				t.chosen.add(weight)
+			}
 		}
 	}
 	for key, msg := range t.graphs {
