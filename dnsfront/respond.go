@@ -106,7 +106,7 @@ func minimalAny(a *forward.Answer, name string) *forward.Answer {
 // the first address record that was asked for, and those like it that follow.
 func addressRun(a *forward.Answer, qtype uint16) (from, to int) {
 	from = slices.IndexFunc(a.Answer, func(rr dns.RR) bool { return rr.Header().Rrtype == qtype })
-	if from < 0 || qtype != dns.TypeA && qtype != dns.TypeAAAA {
+	if from < 0 || a.Ranked || qtype != dns.TypeA && qtype != dns.TypeAAAA {
 		return 0, 0
 	}
 	for to = from + 1; to < len(a.Answer) && *a.Answer[to].Header() == *a.Answer[from].Header(); {

@@ -183,6 +183,12 @@ func TestAddressesTakeTurns(t *testing.T) {
 		const want = "www.n. 60 CNAME site.n.; site.n. 60 A 192.0.2.%d; site.n. 60 A 192.0.2.%d; site.n. 60 A 192.0.2.%d"
 		expectAnswer(t, exchange(t, "udp", r.addr, query), fmt.Sprintf(want, 1+id%3, 1+(id+1)%3, 1+(id+2)%3))
 	}
+	r.resolver.set(r.resolver.zone, func(a *answer.Records) { a.Ranked = true })
+	for id := range 3 {
+		query := question("site.n.", dns.TypeA)
+		query.Id = uint16(id)
+		expectAnswer(t, exchange(t, "udp", r.addr, query), siteA+"; site.n. 60 A 192.0.2.2; site.n. 60 A 192.0.2.3")
+	}
 }
 
 func TestTableIsBoundedAndKeepsWhatIsUsed(t *testing.T) {
