@@ -67,7 +67,7 @@ func (a *app) rootCommand() *cobra.Command {
 	flags.StringVar(&a.flags.KeyFile, "key-file", "", "read your Nostr key from `FILE`")
 	flags.BoolVar(&a.json, "json", false, "print results as JSON")
 	flags.BoolVarP(&a.verbose, "verbose", "v", false, "log details, visited names included")
-	root.AddCommand(a.serveCommand(), a.resolveCommand(), a.connectCommand(), a.flushCommand(), a.keyCommand(), a.versionCommand())
+	root.AddCommand(a.serveCommand(), a.demoCommand(), a.resolveCommand(), a.connectCommand(), a.flushCommand(), a.keyCommand(), a.versionCommand())
 	root.AddCommand(slices.Concat(
 		a.relayCommands(),
 		a.caCommands(),

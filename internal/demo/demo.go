@@ -1,0 +1,181 @@
+// Package demo runs the daemon on a small real network of its own: relays,
+// registries, witnesses and sites, all on loopback and all the same code that
+// runs outside the demo.
+package demo
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"net"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+
+	"wayfind/config"
+	"wayfind/internal/daemon"
+	"wayfind/internal/keys"
+	"wayfind/internal/sidecar"
+)
+
+// The names in the demo besides its npub.
+const (
+	FINDName  = "example.n"
+	NoiseName = "secure.example.n"
+	Impostor  = "impostor.nostr"
+	Moving    = "moving.nostr"
+	Ordinary  = "ordinary.example"
+)
+
+// Options are a Demo's surroundings.
+type Options struct {
+	// Flags may say where the daemon listens. By default it takes the usual
+	// ports, or free ones if those are in use.
+	Flags config.Flags
+	// Log is the daemon's, and Background that of the network around it.
+	Log, Background *slog.Logger
+	Version         string
+}
+
+// A Demo is running until it is closed.
+type Demo struct {
+	Daemon *daemon.Daemon
+	// Site is the name of the main site, and ConfigFile the daemon's file.
+	Site, ConfigFile string
+
+	opts Options
+	dir  string
+	// world is how the publishers, registries and witnesses see the network.
+	// They share nothing with the daemon but the relays.
+	world                  *daemon.Core
+	sidecar                *sidecar.Sidecar
+	owner, impostor, mover *keys.Secret
+	registries             []*keys.Secret
+
+	ctx     context.Context
+	cancel  context.CancelFunc
+	running sync.WaitGroup
+	// closers are run, last first, once running is done.
+	closers []func()
+}
+
+// Start builds the network, and returns once every name in it resolves.
+func Start(ctx context.Context, opts Options) (*Demo, error) {
+	dir, err := os.MkdirTemp("", "wayfind-demo")
+	if err != nil {
+		return nil, err
+	}
+	d := &Demo{
+		opts: opts, dir: dir, ConfigFile: filepath.Join(dir, "config.toml"),
+		owner: keys.NewSecret(), impostor: keys.NewSecret(), mover: keys.NewSecret(),
+		registries: []*keys.Secret{keys.NewSecret(), keys.NewSecret(), keys.NewSecret()},
+	}
+	d.Site = keys.Npub(d.owner.Public()) + ".nostr"
+	d.ctx, d.cancel = context.WithCancel(context.Background())
+	d.closers = append(d.closers, func() { os.RemoveAll(dir) })
+	for _, step := range []func(context.Context) error{d.startCore, d.startFIND, d.startSites} {
+		if err := step(ctx); err != nil {
+			d.Close()
+			return nil, err
+		}
+	}
+	return d, nil
+}
+
+// Close stops everything, and removes the demo's files.
+func (d *Demo) Close() {
+	d.cancel()
+	d.running.Wait()
+	for _, stop := range slices.Backward(d.closers) {
+		stop()
+	}
+}
+
+const configuration = `state_dir = "state"
+relays = [%q, %q]
+
+[dns]
+upstreams = [%q]
+
+[find]
+registries = [%s]
+tlds = ["n"]
+
+# The file appears when the demo's own Tor network is up.
+[tor]
+torrc = "torrc"
+
+# Everything in the demo is on loopback.
+[policy]
+allow_private = true
+
+[aliases]
+impostor = %q
+moving = %q
+`
+
+// startCore starts the relays and the upstream, and the daemon on them.
+func (d *Demo) startCore(context.Context) error {
+	first, err := d.startRelay("first")
+	if err != nil {
+		return err
+	}
+	second, err := d.startRelay("second")
+	if err != nil {
+		return err
+	}
+	upstream, err := d.startUpstream()
+	if err != nil {
+		return err
+	}
+	var registries []string
+	for _, key := range d.registries {
+		registries = append(registries, `"`+keys.Npub(key.Public())+`"`)
+	}
+	text := fmt.Sprintf(configuration, first, second, upstream, strings.Join(registries, ", "),
+		keys.Npub(d.impostor.Public()), keys.Npub(d.mover.Public()))
+	if err := os.WriteFile(d.ConfigFile, []byte(text), 0o600); err != nil {
+		return err
+	}
+
+	cfg, err := config.Load(config.Flags{
+		File:        d.ConfigFile,
+		DNSListen:   listenAt(d.opts.Flags.DNSListen, "127.0.0.1:1053"),
+		SOCKSListen: listenAt(d.opts.Flags.SOCKSListen, "127.0.0.1:1080"),
+		HTTPListen:  listenAt(d.opts.Flags.HTTPListen, "127.0.0.1:8053"),
+	})
+	if err != nil {
+		return err
+	}
+	if d.Daemon, err = daemon.Start(cfg, daemon.Options{Log: d.opts.Log, Version: d.opts.Version}); err != nil {
+		return err
+	}
+	d.closers = append(d.closers, d.Daemon.Close)
+
+	if cfg, err = config.Load(config.Flags{File: d.ConfigFile, StateDir: filepath.Join(d.dir, "world")}); err != nil {
+		return err
+	}
+	if d.world, err = daemon.NewCore(cfg, daemon.Options{Log: d.opts.Background}); err != nil {
+		return err
+	}
+	d.sidecar = sidecar.New(sidecar.Options{Pool: d.world.Pool, Tor: d.world.Tor, Ownership: d.world.Resolver.Ownership, Log: d.opts.Background})
+	d.closers = append(d.closers, d.world.Close, d.sidecar.Close)
+	return nil
+}
+
+// listenAt returns the chosen addresses, else the usual one if it is free.
+func listenAt(chosen []string, usual string) []string {
+	if len(chosen) > 0 {
+		return chosen
+	}
+	if tcp, err := net.Listen("tcp", usual); err == nil {
+		defer tcp.Close()
+		if udp, err := net.ListenPacket("udp", usual); err == nil {
+			udp.Close()
+			return []string{usual}
+		}
+	}
+	return []string{anyPort}
+}
