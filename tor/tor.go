@@ -13,8 +13,11 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"strings"
 	"sync"
 	"time"
+
+	lru "github.com/hashicorp/golang-lru/v2"
 
 	"wayfind/config"
 	"wayfind/internal/hint"
@@ -47,6 +50,8 @@ type Tor struct {
 	// salt keeps this process's circuits apart from another's on a shared Tor.
 	salt   string
 	system system
+	// generations numbers the circuit in use for each onion service reached.
+	generations *lru.Cache[circuitKey, int]
 
 	ctx     context.Context
 	cancel  context.CancelFunc
@@ -71,6 +76,7 @@ func New(opts Options) *Tor {
 		system: defaultSystem(),
 		status: Status{State: stateIdle},
 	}
+	t.generations, _ = lru.New[circuitKey, int](maxOnions) // It fails only for a size below one.
 	if t.log == nil {
 		t.log = slog.New(slog.DiscardHandler)
 	}
@@ -96,16 +102,22 @@ func (t *Tor) Dial(ctx context.Context, addr, isolation string) (net.Conn, error
 	}
 	ctx, cancel := t.bound(ctx, dialTimeout)
 	defer cancel()
-	conn, err := t.openSOCKS(ctx)
-	if err != nil {
-		return nil, err
+	open := func(ctx context.Context, isolation string) (net.Conn, error) {
+		conn, err := t.openSOCKS(ctx)
+		if err != nil {
+			return nil, err
+		}
+		password := sha256.Sum256([]byte(t.salt + isolation))
+		if err := request.send(ctx, conn, hex.EncodeToString(password[:])); err != nil {
+			conn.Close()
+			return nil, err
+		}
+		return stream{conn}, nil
 	}
-	password := sha256.Sum256([]byte(t.salt + isolation))
-	if err := request.send(ctx, conn, hex.EncodeToString(password[:])); err != nil {
-		conn.Close()
-		return nil, err
+	if host, _, _ := net.SplitHostPort(addr); strings.HasSuffix(host, ".onion") {
+		return t.dialOnion(ctx, circuitKey{addr, isolation}, open)
 	}
-	return stream{conn}, nil
+	return open(ctx, isolation)
 }
 
 // A stream hides the CloseWrite of the connection to Tor.
