@@ -4,11 +4,9 @@ import (
 	"fmt"
 	"strings"
 	"testing"
-	"time"
 
 	"wayfind/internal/find"
 	"wayfind/internal/keys"
-	"wayfind/internal/ncc"
 	"wayfind/internal/testkit"
 )
 
@@ -22,15 +20,11 @@ const (
 // configure writes the machine's /tmp/my.toml, and publishes an identity and the
 // FIND name shop.n, which both lead to the site. It returns the identity's name.
 func (m *machine) configure(more string) string {
-	now, owner, registry := time.Now(), keys.NewSecret(), keys.NewSecret()
-	endpoint, err := ncc.ParseEndpoint("tcp://" + machineSite + ":80")
-	if err != nil {
-		m.t.Fatal(err)
-	}
+	owner, registry := newSigner(), newSigner()
 	m.relay.Publish(
-		owner.Sign(ncc.Service{ID: "web", Expires: now.Add(time.Hour), Endpoint: &endpoint}.Event(now)),
-		registry.Sign(find.State{Name: "shop.n", Owner: owner.Public(), Proposal: strings.Repeat("0", 64), Attestations: 1, Confidence: 1}.Event(now)),
-		owner.Sign(find.Record{Name: "shop.n", Type: "A", Value: machineSite, TTL: 60}.Event(now, 1)),
+		owner.service("web", "tcp://"+machineSite+":80", ""),
+		registry.state("shop.n", owner),
+		owner.record(find.Record{Name: "shop.n", Type: "A", Value: machineSite, TTL: 60}, 1),
 	)
 	m.write("/tmp/my.toml", fmt.Sprintf("relays = [%q]\nfind = {registries = [%q], tlds = [\"n\"]}\n%s", machineRelay, registry.Public(), more))
 	return keys.Npub(owner.Public()) + ".nostr"
@@ -64,7 +58,7 @@ func TestInstallOnPlainResolvConf(t *testing.T) {
 	m := bootMachine(t)
 	identity := m.configure(machineNoTor)
 	m.write("/etc/resolv.mine", "# mine\nnameserver "+machineDNS+"\nsearch corp.example\noptions timeout:9\n")
-	m.must("ln -s resolv.mine /etc/resolv.conf; mkdir -p /etc/dhcp/dhclient-enter-hooks.d")
+	m.must("ln -s resolv.mine /etc/resolv.conf")
 	before := m.must(machineSurvey)
 
 	m.must(machineInstall + " --dry-run")
@@ -131,13 +125,17 @@ func TestInstalledServicePublishesAndRunsTor(t *testing.T) {
 	m.configure(fmt.Sprintf("key_file = \"/root/key\"\ntor.torrc = \"/etc/wayfind/torrc\"\n[[service]]\ntarget = \"%s:80\"\nlisten = \"%[2]s:8443\"\nadvertise = [\"%[2]s:8443\"]\n", machineSite, machineAddr))
 	key := keys.NewSecret()
 	m.write("/root/key", key.Nsec()+"\n")
-	m.must("chmod 600 /root/key; " + machineInstall)
+	m.must("chmod 600 /root/key; mkdir -p /etc/dhcp/dhclient-enter-hooks.d; " + machineInstall)
 
 	const curl = "curl -sS --proxy socks5h://127.0.0.1:1080 "
 	name := keys.Npub(key.Public()) + ".nostr"
 	m.expect(curl+"http://"+name+"/", "hello, "+name)
 	m.expect(curl+"--max-time 1 http://duckduckgogg42xjoc72x3sjasowoarfbgcmvfimaftt6twagswzczad.onion/ || wayfind status --json", `"bootstrap"`)
 	m.expect("systemd-cgls --unit wayfind.service", "/tor ")
+
+	// What dhclient-script does with a new lease.
+	m.must(". /etc/dhcp/dhclient-enter-hooks.d/zz-wayfind; new_domain_name_servers=" + machineRoamDNS + " make_resolv_conf")
+	m.roams()
 
 	m.expect("wayfind uninstall", "cannot be made again")
 	m.must("test -s /root/key; test -d /var/lib/wayfind")
@@ -154,7 +152,7 @@ func TestInstallOnResolved(t *testing.T) {
 	m.must(machineInstall)
 	m.reaches("www.example", identity, "shop.n")
 	m.expect("wayfind doctor --check-name www.example", "the system sends")
-	const metric = `curl -sS http://127.0.0.1:8053/metrics | grep '^wayfind_dns_queries_total.*upstream' || true`
+	const metric = `curl -sS http://127.0.0.1:8053/metrics | grep '^wayfind_dns_queries_total.*forwarded' || true`
 	forwarded := m.must(metric)
 	m.reaches("not-for-wayfind.example")
 	if now := m.must(metric); now != forwarded {
@@ -172,7 +170,9 @@ func TestInstallOnResolved(t *testing.T) {
 	m.must("resolvectl dns eth0 " + machineRoamDNS)
 	m.roams()
 	m.reaches("all.example", identity)
-	m.expect("resolvectl query --cache=no all.example", "wayfind0")
+	m.expect(metric, "NOERROR")
+	m.must("systemctl stop wayfind wayfind-route systemd-resolved; systemctl start multi-user.target")
+	m.reaches("as-after-a-reboot.example", identity)
 
 	m.must("wayfind uninstall")
 	m.isAsBefore(before)

@@ -49,7 +49,8 @@ cp "$3" tmp/wayfind
 pivot_root . .old
 cd /
 umount -l .old
-rm -rf /etc/systemd/system/* /usr/lib/systemd/system/*.wants /usr/lib/systemd/system-generators /etc/wayfind /etc/resolv.conf /etc/hosts
+mount --make-rshared /
+rm -rf /etc/systemd/system/* /usr/lib/systemd/system/*.wants /usr/lib/systemd/system-generators /etc/wayfind /etc/resolv.conf /etc/hosts /usr/sbin/resolvconf
 echo 127.0.0.1 localhost machine >/etc/hosts
 echo machine >/etc/hostname
 echo 0123456789abcdef0123456789abcdef >/etc/machine-id

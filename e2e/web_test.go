@@ -1,0 +1,58 @@
+package e2e
+
+import (
+	"strings"
+	"testing"
+
+	"wayfind/internal/answer"
+	"wayfind/internal/find"
+	"wayfind/internal/keys"
+	"wayfind/internal/relay/relaytest"
+	"wayfind/internal/testkit"
+)
+
+func TestWebFrontAndStatus(t *testing.T) {
+	t.Parallel()
+	relay, owner, registry, site := relaytest.Start(t), newSigner(), newSigner(), startPinnedSite(t, "hello")
+	const escapes = "\x1b[2J\u009b<b>"
+	relay.Publish(
+		owner.service("web", site.URL, answer.Pin{1}.String()),
+		registry.state("shop.n", owner),
+		owner.record(find.Record{Name: "shop.n", Type: "TXT", Value: escapes, TTL: 60}, 1),
+	)
+	name := keys.Npub(owner.Public()) + ".nostr"
+	const text = "relays = [%q]\n[find]\nregistries = [%q]\ntlds = [\"n\"]\n[policy]\nallow_private = true\n[http]\nrecent_names = %t"
+	d := startDaemon(t, text, relay.URL, registry.Public(), true)
+	get := func(path string, args ...string) string {
+		return run(t, testkit.Need(t, "curl"), append(args, "-sS", "http://"+d.http+path)...).must(t)
+	}
+
+	d.dig(name)
+	if o := d.curl("http://" + name); o.status == 0 {
+		t.Fatalf("the wrong key was accepted: %s", o)
+	}
+	status, api := d.wayfind("status").must(t), get("/api/status")
+	wantText(t, status, "Status page: http://"+d.http, relay.URL, "connected", name+":80", "refused", "wayfind ca trust")
+	wantText(t, api, `"verdict":"refused"`, `"part":"Proxy"`)
+	report := get("/api/resolve", "-H", "Content-Type: application/json", "-d", `{"name": "https://Shop.n/"}`)
+	wantText(t, report, `"status":"found"`, keys.Npub(owner.Public()))
+	if strings.ContainsAny(status+api+report, "\x1b\u009b<") {
+		t.Errorf("an event's text is live:\n%q", report)
+	}
+
+	metrics := get("/metrics")
+	wantText(t, metrics, `wayfind_dns_queries_total{rcode="NOERROR",source="owned"} 1`, "wayfind_relays_connected 1", "wayfind_proxy_refusals_total")
+	if strings.Contains(metrics, "npub1") || strings.Contains(metrics, "shop.n") {
+		t.Errorf("the metrics name a name:\n%s", metrics)
+	}
+	wantText(t, get("/"), "<title>wayfind</title>")
+	wantText(t, get("/proxy.pac"), "PROXY "+d.socks, `"n"`)
+	wantText(t, get("/api/status", "-H", "Host: rebound.example"), "http.hosts")
+
+	d.configure(text, relay.URL, registry.Public(), false)
+	d.reload()
+	d.curl("http://" + name)
+	if all := get("/api/status") + d.wayfind("status", "--json").must(t); strings.Contains(all, name) {
+		t.Errorf("a name is kept with recent_names off:\n%s", all)
+	}
+}
