@@ -1,6 +1,9 @@
 package pipe
 
-import "sync"
+import (
+	"crypto/tls"
+	"sync"
+)
 
 const (
 	// bufferSize holds the largest Noise frame, and four TLS records.
@@ -8,6 +11,10 @@ const (
 	// idleSize is what a connection that is not a bare socket waits with. It
 	// holds most requests and every keystroke.
 	idleSize = 2 << 10
+	// recordSize is the most that a TLS record holds, and recordOnWire the most
+	// that it takes up (RFC 5246 section 6.2.3).
+	recordSize   = 16 << 10
+	recordOnWire = recordSize + 2048 + 5
 )
 
 type buffer [bufferSize]byte
@@ -38,8 +45,29 @@ func copyStream(dst, src *end) (readErr, writeErr error) {
 
 func copyOnce(dst, src *end, buf []byte) (n int, readErr, writeErr error) {
 	src.progress()
-	if n, readErr = src.Read(buf); n > 0 {
+	n, readErr = src.Read(buf)
+	if readErr == nil && n >= idleSize && len(buf)-n >= recordSize {
+		// crypto/tls returns one record at a time. Taking those that have
+		// arrived as well saves most writes, and delays nothing.
+		for ready := src.queuedRecords(); ready > 0 && readErr == nil && len(buf)-n >= recordSize; ready-- {
+			var more int
+			more, readErr = src.Read(buf[n:])
+			n += more
+		}
+	}
+	if n > 0 {
 		_, writeErr = dst.Write(buf[:n])
 	}
 	return n, readErr, writeErr
+}
+
+// queuedRecords returns how many whole records, at least, wait in the socket
+// beneath a TLS connection.
+func (e *end) queuedRecords() int {
+	if conn, ok := e.Conn.(*tls.Conn); ok {
+		if socket, ok := bareSocket(conn.NetConn()); ok {
+			return socket.queued() / recordOnWire
+		}
+	}
+	return 0
 }

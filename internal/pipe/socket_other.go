@@ -13,3 +13,5 @@ type socket struct{}
 func bareSocket(net.Conn) (socket, bool) { return socket{}, false }
 
 func (socket) copyTo(_, _ *end) (readErr, writeErr error) { return errors.ErrUnsupported, nil }
+
+func (socket) queued() int { return 0 }

@@ -18,14 +18,20 @@ func (s socket) splice(dst, src *end) error {
 	if !ok {
 		return nil
 	}
-	var queued int
-	measure := func(fd uintptr) { queued, _ = unix.IoctlGetInt(int(fd), unix.SIOCINQ) }
 	rest := &io.LimitedReader{R: src.Conn}
-	for !src.lingering.Load() && s.raw.Control(measure) == nil && queued >= spliceMin {
-		rest.N = int64(queued)
+	for !src.lingering.Load() {
+		if rest.N = int64(s.queued()); rest.N < spliceMin {
+			break
+		}
 		if n, err := to.ReadFrom(rest); err != nil || n == 0 {
 			return err
 		}
 	}
 	return nil
+}
+
+// queued returns how many bytes can be read without waiting, or 0 if unknown.
+func (s socket) queued() (n int) {
+	_ = s.raw.Control(func(fd uintptr) { n, _ = unix.IoctlGetInt(int(fd), unix.SIOCINQ) })
+	return n
 }

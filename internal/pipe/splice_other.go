@@ -4,3 +4,5 @@ package pipe
 
 // splice does nothing: only Linux has the system call.
 func (socket) splice(_, _ *end) error { return nil }
+
+func (socket) queued() int { return 0 }

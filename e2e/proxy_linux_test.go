@@ -1,0 +1,180 @@
+package e2e
+
+import (
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"runtime/debug"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"wayfind/internal/dial/dialtest"
+	"wayfind/internal/testkit"
+)
+
+func (r *proxyRig) procFile(name string) string {
+	r.t.Helper()
+	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/%s", r.cmd.Process.Pid, name))
+	if err != nil {
+		r.t.Fatal(err)
+	}
+	return string(text)
+}
+
+// numberIn returns the number that follows a label in a file of /proc.
+func (r *proxyRig) numberIn(file, label string) (n int) {
+	r.t.Helper()
+	_, rest, _ := strings.Cut(r.procFile(file), label)
+	if _, err := fmt.Sscan(rest, &n); err != nil {
+		r.t.Fatalf("%s in %s: %v", label, file, err)
+	}
+	return n
+}
+
+func (r *proxyRig) descriptors() int {
+	entries, _ := os.ReadDir(fmt.Sprintf("/proc/%d/fd", r.cmd.Process.Pid))
+	return len(entries)
+}
+
+func (r *proxyRig) answersDNS(name string) {
+	r.t.Helper()
+	if got := r.short(name); got != "127.0.0.1" {
+		r.t.Errorf("dig %s: %v", name, got)
+	}
+}
+
+// It is not parallel, since it takes most of this process's descriptors.
+func TestProxyHoldsTenThousandIdleConnections(t *testing.T) {
+	var files unix.Rlimit
+	if err := unix.Getrlimit(unix.RLIMIT_NOFILE, &files); err != nil {
+		t.Fatal(err)
+	}
+	// Each takes two descriptors here, and two in the daemon.
+	count := min(10_000, int(min(files.Cur, 1<<20))/2-300)
+	info, _ := debug.ReadBuildInfo()
+	race := slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
+	if race {
+		count = min(count, 1000) // the detector keeps 200 KB or so for each goroutine
+	}
+	r := newProxyRig(t).start()
+	name := r.site(dialtest.Plain(t).Serve(dialtest.Echo).Endpoint)
+	conns := []net.Conn{r.mustOpen(name + ":80")}
+	files0, memory0 := r.descriptors(), r.numberIn("status", "VmRSS:")
+	for len(conns) < count {
+		conns = append(conns, r.mustOpen(name+":80"))
+		if err := pingOver(conns[len(conns)-1]); err != nil {
+			t.Fatal(err)
+		}
+	}
+	held, each := r.descriptors()-files0, (r.numberIn("status", "VmRSS:")-memory0)*1024/count
+	t.Logf("%d connections hold %d descriptors, and %d bytes each", count, held, each)
+	if held > 2*count+16 || !race && each > 24<<10 {
+		t.Error("that is too much")
+	}
+	r.answersDNS(name)
+	r.answersDNS(dialtest.Host)
+	for _, conn := range conns {
+		if err := pingOver(conn); err != nil {
+			t.Fatal(err)
+		}
+		conn.Close()
+	}
+	testkit.Eventually(t, "the descriptors are given back", func() bool { return r.descriptors() < files0+16 })
+}
+
+func TestProxyLeavesDescriptorsForDNS(t *testing.T) {
+	t.Parallel()
+	const limit = 256
+	r := newProxyRig(t)
+	r.within = []string{testkit.Need(t, "prlimit"), "--nofile=" + strconv.Itoa(limit)}
+	name := r.start().site(dialtest.Plain(t).Serve(dialtest.Echo).Endpoint)
+	for range limit {
+		_, _ = r.open(name + ":80")
+	}
+	r.await(t, "too many connections")
+	r.answersDNS(name)
+	r.answersDNS(dialtest.Host)
+}
+
+func TestProxyOutlastsRunningOutOfDescriptors(t *testing.T) {
+	t.Parallel()
+	r := newProxyRig(t).start()
+	name := r.site(dialtest.TLS(t).Serve(dialtest.Echo).Endpoint)
+	established := r.mustOpen(name + ":80")
+	r.answersDNS(name)
+
+	var before unix.Rlimit
+	pid := r.cmd.Process.Pid
+	if err := unix.Prlimit(pid, unix.RLIMIT_NOFILE, nil, &before); err != nil {
+		t.Fatal(err)
+	}
+	if err := unix.Prlimit(pid, unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: 3, Max: before.Max}, nil); err != nil {
+		t.Fatal(err)
+	}
+	waiting, err := net.Dial("tcp", r.socks)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer waiting.Close()
+	r.await(t, "cannot accept")
+	r.answersDNS(name)
+	if err := pingOver(established); err != nil {
+		t.Error(err)
+	}
+
+	if err := unix.Prlimit(pid, unix.RLIMIT_NOFILE, &before, nil); err != nil {
+		t.Fatal(err)
+	}
+	_, _ = io.WriteString(waiting, "\x05\x01\x00")
+	if _, err := io.ReadFull(waiting, make([]byte, 2)); err != nil {
+		t.Errorf("the client that waited was not served: %v", err)
+	}
+	if err := pingOver(r.mustOpen(name + ":80")); err != nil {
+		t.Error(err)
+	}
+}
+
+// isolated returns a command under which a program runs in a network namespace
+// that has only loopback, with these further addresses on it.
+func isolated(t *testing.T, addrs ...string) []string {
+	t.Helper()
+	unshare := []string{testkit.Need(t, "unshare"), "--user", "--map-root-user", "--net"}
+	if got := run(t, unshare[0], append(unshare[1:], "true")...); got.status != 0 {
+		testkit.Unavailable(t, "cannot make a network namespace: "+got.stderr)
+	}
+	ip := testkit.Need(t, "ip")
+	script := ip + " link set lo up"
+	for _, addr := range addrs {
+		script += fmt.Sprintf(" && %s address add %s dev lo", ip, addr)
+	}
+	return append(unshare, "sh", "-c", script+` && exec "$@"`, "sh")
+}
+
+// beside runs a program in the namespace of an isolated daemon.
+func (r *proxyRig) beside(program string, args ...string) outcome {
+	r.t.Helper()
+	enter := []string{"--target", strconv.Itoa(r.cmd.Process.Pid), "--user", "--net", "--preserve-credentials", testkit.Need(r.t, program)}
+	return run(r.t, testkit.Need(r.t, "nsenter"), append(enter, args...)...)
+}
+
+func TestProxyServesOnlyAllowFrom(t *testing.T) {
+	t.Parallel()
+	const friend, stranger = "192.0.2.1", "198.51.100.1"
+	r := newProxyRig(t)
+	r.within, r.listen, r.socksKeys = isolated(t, friend, stranger), "0.0.0.0:1080", "allow_from = '192.0.2.0/24'"
+	r.start()
+	for from, served := range map[string]bool{friend: true, "127.0.0.1": true, stranger: false} {
+		for _, front := range []string{"socks5h://", "http://"} {
+			got := r.beside("curl", "-sSf", "--interface", from, "-x", front+from+":1080", "http://"+r.http+"/healthz")
+			if (got.status == 0) != served {
+				t.Errorf("%s from %s: %v", front, from, got)
+			}
+		}
+	}
+	r.await(t, "allow_from")
+}

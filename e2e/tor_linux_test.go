@@ -1,0 +1,311 @@
+package e2e
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/coder/websocket"
+	"github.com/cretz/bine/torutil"
+	"github.com/cretz/bine/torutil/ed25519"
+
+	"wayfind/config"
+	"wayfind/internal/answer"
+	"wayfind/internal/dial/dialtest"
+	"wayfind/internal/pipe"
+	"wayfind/internal/relay/relaytest"
+	"wayfind/internal/testkit"
+	"wayfind/internal/tortest"
+	"wayfind/tor"
+)
+
+// Tor takes these to 127.0.0.1, where the servers are, so nothing reaches a
+// server by them outside Tor. They are used only in a namespace, or on loopback.
+const (
+	torOnlyLoopback = "127.0.0.2"
+	torOnlyPublic   = "192.0.2.80"
+	torOnlyName     = "hidden.example"
+)
+
+// A torWorld is one tor on the private network, which serves an onion and is
+// every daemon's Tor.
+type torWorld struct {
+	onion, socks, torrc string
+	// These endpoints lead to the onion.
+	plain, pinned, noise, counted answer.Endpoint
+	relay                         *relaytest.Relay
+}
+
+// countedSize is how much the counted endpoint reads before it answers.
+const countedSize = 200_000
+
+func startTorWorld(t *testing.T) *torWorld {
+	afterAll(tortest.Stop)
+	w := &torWorld{torrc: tortest.Network(t).Torrc, relay: relaytest.Start(t)}
+	lines, err := os.ReadFile(w.torrc)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, host := range []string{torOnlyLoopback, torOnlyPublic, torOnlyName} {
+		lines = fmt.Appendf(lines, "\nMapAddress %s 127.0.0.1", host)
+	}
+	dir := shortTempDir(t)
+	log, _ := testkit.Logger(t)
+	client := tor.New(tor.Options{Config: config.Tor{Torrc: writeFile(t, filepath.Join(dir, "torrc"), string(lines)+"\n")}, StateDir: dir, Log: log})
+	t.Cleanup(client.Close)
+
+	w.plain = dialtest.Plain(t).Web(saying("onion")).Endpoint
+	w.pinned = dialtest.TLS(t).Web(saying("pinned onion")).Endpoint
+	w.noise = dialtest.Noise(t).Web(saying("noise onion")).Endpoint
+	w.counted = dialtest.Plain(t).Serve(func(conn net.Conn, in io.Reader) { dialtest.EchoAtEnd(conn, io.LimitReader(in, countedSize)) }).Endpoint
+	ports := map[uint16]string{80: strings.TrimPrefix(w.relay.URL, "ws://")}
+	endpoints := []*answer.Endpoint{&w.plain, &w.pinned, &w.noise, &w.counted}
+	for _, e := range endpoints {
+		ports[e.Port] = e.Address()
+	}
+	var seed [32]byte
+	rand.Read(seed[:])
+	if w.onion, err = client.Serve(t.Context(), seed, ports); err != nil {
+		t.Fatal(err)
+	}
+	for i, scheme := range []string{"http", "https", "noise", "tcp"} {
+		*endpoints[i] = endpointAt(*endpoints[i], scheme, w.onion)
+	}
+	for deadline := time.Now().Add(3 * testkit.Patience); ; time.Sleep(time.Second) {
+		ctx, cancel := context.WithTimeout(t.Context(), 10*time.Second)
+		conn, err := client.Dial(ctx, w.onion+":80", "probe")
+		cancel()
+		if err == nil {
+			conn.Close()
+			break
+		} else if time.Now().After(deadline) {
+			t.Fatalf("the onion service never came up: %v", err)
+		}
+	}
+	w.socks = client.Status().SOCKS
+	return w
+}
+
+func (w *torWorld) rig(t *testing.T, mode string) *proxyRig {
+	r := newProxyRig(t)
+	r.policy = fmt.Sprintf("tor = %q\nallow_private = true\n[tor]\nsocks = %q", mode, w.socks)
+	return r
+}
+
+func TestTorThroughTheProxy(t *testing.T) {
+	t.Parallel()
+	w := startTorWorld(t)
+	for name, test := range map[string]func(*testing.T){
+		"onion endpoints": w.testOnions,
+		"modes":           w.testModes,
+		"onion relay":     w.testOnionRelay,
+		"only for a name": w.testOnlyRule,
+		"only for all":    w.testOnlyGlobally,
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			test(t)
+		})
+	}
+}
+
+func (w *torWorld) testOnions(t *testing.T) {
+	r := w.rig(t, "allow").start()
+	plain, ca := r.site(w.plain), r.caFile()
+	r.fetches("onion", w.plain.URL)
+	r.fetches("onion", "http://"+plain)
+	r.fetches("onion", "--cacert", ca, "https://"+plain)
+	r.fetches("pinned onion", "--cacert", ca, "https://"+r.site(w.pinned))
+	r.fetches("noise onion", "http://"+r.site(w.noise))
+	r.refuses("http://"+r.site(impersonated(w.pinned)), 2, "key mismatch")
+
+	// Tor cannot carry the half-close, and would drop the reply if it got one.
+	conn := r.mustOpen(strings.TrimPrefix(w.counted.URL, "tcp://"))
+	_, _ = conn.Write(make([]byte, countedSize))
+	_ = conn.CloseWrite()
+	if n, err := io.Copy(io.Discard, conn); n != countedSize {
+		t.Errorf("%d bytes of the reply arrived: %v", n, err)
+	}
+
+	key, err := ed25519.GenerateKey(nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	r.refuses("http://"+torutil.OnionServiceIDFromV3PublicKey(key.PublicKey())+".onion", 4, "descriptor was not found")
+	if r.asked.Contains("onion") {
+		t.Error("an onion address was looked up")
+	}
+}
+
+func (w *torWorld) testModes(t *testing.T) {
+	direct, down := dialtest.TLS(t).Web(saying("direct")).Endpoint, dialtest.TLS(t)
+	down.Close()
+
+	off := w.rig(t, "off").start()
+	off.fetches("direct", "http://"+off.site(w.plain, direct))
+	off.refuses("http://"+off.site(w.plain), 2, "off")
+	off.refuses(w.plain.URL, 2, w.onion)
+
+	allow := w.rig(t, "allow")
+	preferred, never := allow.owner(), allow.owner()
+	allow.more = fmt.Sprintf("[[rule]]\nmatch = %q\ntor = 'prefer'\n[[rule]]\nmatch = %q\ntor = 'off'", preferred.host, never.host)
+	allow.start()
+	allow.fetches("direct", "http://"+allow.site(w.plain, direct))
+	allow.fetches("onion", "http://"+allow.site(down.Endpoint, w.plain))
+	allow.fetches("onion", "http://"+preferred.publish("web", direct, w.plain))
+	allow.refuses("http://"+never.publish("web", w.plain), 2, never.host)
+
+	prefer, closedPort := w.rig(t, "prefer").start(), w.plain
+	closedPort.Port = 1
+	prefer.fetches("onion", "http://"+prefer.site(direct, w.plain))
+	prefer.fetches("direct", "http://"+prefer.site(endpointAt(closedPort, "http", w.onion), direct))
+}
+
+// testOnionRelay also has the daemon start a Tor of its own.
+func (w *torWorld) testOnionRelay(t *testing.T) {
+	r := newProxyRig(t)
+	r.relay, r.relayURL = w.relay, "ws://"+w.onion
+	r.policy = fmt.Sprintf("allow_private = true\n[tor]\ntorrc = %q", w.torrc)
+	url := "http://" + r.start().site(dialtest.TLS(t).Web(saying("found")).Endpoint)
+	testkit.Eventually(t, "the site is found through the onion relay", func() bool { return r.curl(url).stdout == "found" })
+	if r.asked.Contains("onion") {
+		t.Error("an onion address was looked up")
+	}
+}
+
+// eavesdrop listens where a connection outside Tor would go in place of addr, as
+// an empty relay, and returns all that it hears.
+func eavesdrop(t *testing.T, addr string) *testkit.Output {
+	heard := new(testkit.Output)
+	ln, err := net.Listen("tcp", strings.Replace(addr, "127.0.0.1", torOnlyLoopback, 1))
+	if err != nil {
+		t.Fatal(err)
+	}
+	server := &http.Server{
+		ConnState: func(_ net.Conn, state http.ConnState) { fmt.Fprintln(heard, state) },
+		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			socket, err := websocket.Accept(w, r, nil)
+			for err == nil {
+				var message []byte
+				var parts []json.RawMessage
+				_, message, err = socket.Read(t.Context())
+				fmt.Fprintf(heard, "%s\n", message)
+				if json.Unmarshal(message, &parts) == nil && len(parts) > 2 {
+					err = socket.Write(t.Context(), websocket.MessageText, fmt.Appendf(nil, `["EOSE",%s]`, parts[1]))
+				}
+			}
+		}),
+	}
+	go func() { _ = server.Serve(ln) }()
+	t.Cleanup(func() { server.Close() })
+	return heard
+}
+
+func (w *torWorld) testOnlyRule(t *testing.T) {
+	r, site, ordinary := w.rig(t, "allow"), dialtest.TLS(t).Web(saying("hidden")), dialtest.Plain(t).Web(saying("ordinary"))
+	relayHeard, siteHeard := eavesdrop(t, strings.TrimPrefix(r.relay.URL, "ws://")), eavesdrop(t, site.Addr().String())
+	r.relayURL = strings.Replace(r.relay.URL, "127.0.0.1", torOnlyLoopback, 1)
+	byAddress, byName, public := r.owner(), r.owner(), r.owner()
+	for _, name := range []string{byAddress.host, byName.host, torOnlyName} {
+		r.more += fmt.Sprintf("[[rule]]\nmatch = %q\ntor = 'only'\n", name)
+	}
+	byAddress.publish("web", endpointAt(site.Endpoint, "https", torOnlyLoopback))
+	byName.publish("web", endpointAt(site.Endpoint, "https", torOnlyName))
+	r.start()
+
+	r.fetches("hidden", "http://"+byAddress.host)
+	r.fetches("hidden", "http://"+byName.host)
+	r.fetches("ordinary", fmt.Sprintf("http://%s:%d", torOnlyName, ordinary.Endpoint.Port))
+	for _, name := range []string{byAddress.host, byName.host, torOnlyName} {
+		if got := r.short(name); got != "" {
+			t.Errorf("%s has an address, which a program would dial outside Tor: %v", name, got)
+		}
+	}
+	r.refuses("http://"+public.host, 4, public.host)
+	if !relayHeard.Contains(public.Public()) {
+		t.Error("the eavesdropper does not hear lookups outside Tor")
+	}
+	if relayHeard.Contains(byAddress.Public()) || relayHeard.Contains(byName.Public()) || siteHeard.String() != "" || r.asked.Contains(torOnlyName) {
+		t.Errorf("outside Tor, the relay heard:\n%s\nthe site:\n%s\nthe upstream:\n%s", relayHeard, siteHeard, &r.asked)
+	}
+}
+
+// strays counts the packets for which the daemon's namespace had no route.
+func (r *proxyRig) strays() int {
+	lines := strings.Split(r.procFile("net/snmp"), "\n")
+	var count int
+	_, _ = fmt.Sscan(strings.Fields(lines[1])[slices.Index(strings.Fields(lines[0]), "OutNoRoutes")], &count)
+	return count + r.numberIn("net/snmp6", "Ip6OutNoRoutes")
+}
+
+// testOnlyGlobally puts the daemon where its one way out is a Unix socket to Tor.
+func (w *torWorld) testOnlyGlobally(t *testing.T) {
+	door, err := net.Listen("unix", filepath.Join(shortTempDir(t), "tor"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer door.Close()
+	go func() {
+		for conn, err := door.Accept(); err == nil; conn, err = door.Accept() {
+			if toTor, err := net.Dial("tcp", w.socks); err == nil {
+				go pipe.Join(conn, toTor)
+			}
+		}
+	}()
+	r, site := newProxyRig(t), dialtest.TLS(t).Web(saying("hidden")).Endpoint
+	public := strings.NewReplacer("127.0.0.1", torOnlyPublic).Replace
+	r.within, r.relayURL, r.upstream = isolated(t), public(r.relay.URL), public(r.serveUpstream())
+	r.policy = fmt.Sprintf("tor = 'only'\n[tor]\nsocks = %q", door.Addr())
+	ordinary := dialtest.Plain(t).Web(saying("ordinary")).Endpoint
+	pages := map[string]string{
+		"http://" + r.site(endpointAt(site, "https", torOnlyPublic)): "hidden",
+		"http://" + r.site(endpointAt(site, "https", torOnlyName)):   "hidden",
+		"http://" + r.site(w.plain):                                  "onion",
+		endpointAt(ordinary, "http", torOnlyName).URL:                "ordinary",
+		endpointAt(ordinary, "http", torOnlyPublic).URL:              "ordinary",
+	}
+	r.start()
+	for url, want := range pages {
+		if got := r.beside("curl", "-sS", "-x", "socks5h://"+r.socks, url); got.stdout != want {
+			t.Errorf("%s: %v", url, got)
+		}
+	}
+	host, port, _ := net.SplitHostPort(r.dns)
+	if got := r.beside("dig", "+short", "@"+host, "-p", port, dialtest.Host); got.stdout != "127.0.0.1\n" {
+		t.Errorf("forwarded DNS: %v", got)
+	}
+	if n := r.strays(); n != 0 {
+		t.Errorf("%d packets tried to leave outside Tor", n)
+	}
+	if r.beside("curl", "-s", "http://"+torOnlyPublic); r.strays() == 0 {
+		t.Error("a packet outside Tor is not counted")
+	}
+}
+
+func TestTorOnlyRefusesWhenTorIsMissing(t *testing.T) {
+	t.Parallel()
+	r, site := newProxyRig(t), dialtest.TLS(t).Serve(dialtest.Echo)
+	owner := r.owner()
+	r.policy = fmt.Sprintf("allow_private = true\n[tor]\nsocks = %q", testkit.FreeAddr(t))
+	r.more = fmt.Sprintf("[[rule]]\nmatch = %q\ntor = 'only'\n[[rule]]\nmatch = %q\ntor = 'only'", owner.host, dialtest.Host)
+	r.start()
+	for _, host := range []string{owner.publish("web", site.Endpoint), fmt.Sprint(dialtest.Host, ":", site.Endpoint.Port)} {
+		r.refuses("http://"+host, 1, "Tor is not available")
+		if page := r.curl("-x", "http://"+r.socks, "http://"+host).stdout; !strings.Contains(page, "Tor") {
+			t.Errorf("the page says %q", page)
+		}
+	}
+	if site.Accepted.Load() != 0 || r.asked.Contains(dialtest.Host) {
+		t.Error("it went on without Tor")
+	}
+}
