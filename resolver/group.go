@@ -50,7 +50,7 @@ func (l *lookup) groupOwner(t target) (string, outcome) {
 // directoryClass asks directory.relays alone. Other relays do not keep out a
 // backdated registration.
 func (l *lookup) directoryClass(t target, tag string, kinds ...int) *event.Class {
-	return event.NewClass(event.Class{Kinds: kinds, Tag: tag, Relays: l.Directory.Relays, Tor: l.apart(t)})
+	return event.NewClass(event.Class{Kinds: kinds, Tag: tag, Relays: l.Directory.Relays, Tor: l.apart(t), History: true})
 }
 
 // ledger replays a tag's events in the order that this machine saw them, so

@@ -39,12 +39,19 @@ func (a *app) openDirectory() (*directoryClient, error) {
 	if len(members) == 0 {
 		return nil, usageError{hint.Wrap(errors.New("no directory relay is configured"), "set directory.relays, or name a member with --relay")}
 	}
-	dialed := *cfg
-	if dialed.Relays = members; slices.ContainsFunc(members, relayurl.IsIdentity) {
-		dialed.Relays = slices.Compact(slices.Sorted(slices.Values(slices.Concat(members, cfg.Relays))))
-	}
-	pool, done, err := a.pool(&dialed, a.quietLogger())
+	pool, done, err := a.pool(withRelaysFor(cfg, members, members), a.quietLogger())
 	return &directoryClient{directory.Client{Pool: pool, URLs: members}, cfg, done}, err
+}
+
+// withRelaysFor returns cfg with relays in place of its own, which stay only if
+// they are needed to find one of dialed that is named by its key.
+func withRelaysFor(cfg *config.Config, relays, dialed []string) *config.Config {
+	c := *cfg
+	c.Relays, c.Reputation = relays, config.Reputation{}
+	if slices.ContainsFunc(dialed, relayurl.IsIdentity) {
+		c.Relays = slices.Compact(slices.Sorted(slices.Values(slices.Concat(relays, cfg.Relays))))
+	}
+	return &c
 }
 
 // An openTag is a group tag as the consortium has it.

@@ -108,7 +108,7 @@ func (a *app) runRelay(ctx context.Context, f *relayFlags) error {
 	// Every member can be given one list of peers.
 	opts.Peers = slices.DeleteFunc(opts.Peers, func(p directory.Peer) bool { return p.URL == opts.URL })
 	opts.KeyPool = opts.Announce || len(opts.Peers) > 0
-	opts.Relay.Path, opts.Relay.Log = filepath.Join(cfg.StateDir, "relay", "events.db"), log
+	opts.Relay.Path, opts.Relay.Log, opts.Relay.Version = filepath.Join(cfg.StateDir, "relay", "events.db"), log, buildVersion()
 	if opts.Keys, err = a.relayKeyring(cfg, f.seedFile, f.seedFile == ""); err != nil {
 		return err
 	}
@@ -116,6 +116,18 @@ func (a *app) runRelay(ctx context.Context, f *relayFlags) error {
 }
 
 func (a *app) serveMember(ctx context.Context, cfg *config.Config, log *slog.Logger, listener net.Listener, opts directory.Options) error {
+	var peers []string
+	for _, peer := range opts.Peers {
+		peers = append(peers, peer.URL)
+	}
+	if peers != nil {
+		core, err := a.core(withRelaysFor(cfg, nil, peers), log)
+		if err != nil {
+			return err
+		}
+		defer core.Close()
+		opts.Dial = core.DialRelay
+	}
 	member, err := directory.Open(opts)
 	if err != nil {
 		return err
