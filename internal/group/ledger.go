@@ -85,10 +85,14 @@ func (l *Ledger) parse(events []event.Held, wanted func(*Act) bool) {
 
 // Replay returns the ledger that l's acts make when each is admitted at the
 // time it was seen. It is for a reader, whose relays may have let anything in.
+// A relay sends the newest first, when each looks idle, so none is left out
+// for that: a former owner would get the tag back.
 func (l *Ledger) Replay() *Ledger {
 	replayed := &Ledger{tag: l.tag}
 	for _, a := range slices.SortedStableFunc(slices.Values(l.acts), func(a, b *Act) int { return a.Seen.Compare(b.Seen) }) {
-		_ = replayed.Admit(a) // What is turned away does not count.
+		if acts := append(slices.Clip(replayed.acts), a); replayed.State(a.Seen).yields(a, resolve(acts, a.Seen), Window) == nil {
+			replayed.acts = acts
+		}
 	}
 	return replayed
 }
@@ -126,20 +130,29 @@ func (l *Ledger) add(a *Act, window time.Duration) error {
 	}
 	now, acts := a.Seen, append(slices.Clip(l.acts), a)
 	before, after := l.State(now), resolve(acts, now)
-	for i, step := range before.Steps {
-		switch {
-		case now.Before(step.Known.Add(window)):
-		case a.Registration != nil:
-			return ErrTaken
-		case i >= len(after.Steps) || after.Steps[i].Act != step.Act:
-			return ErrSettled
-		}
+	if err := before.yields(a, after, window); err != nil {
+		return err
 	}
 	idle := before.Last().Act == after.Last().Act && before.expects(a) != nil
 	if len(l.acts) >= maxActs || idle && len(l.acts)-len(before.Steps) >= maxIdle {
 		return errors.New("the tag's history is full")
 	}
 	l.acts = acts
+	return nil
+}
+
+// yields returns nil if a, which would turn s into next, leaves alone every step
+// that has been known for window.
+func (s State) yields(a *Act, next State, window time.Duration) error {
+	for i, step := range s.Steps {
+		switch {
+		case a.Seen.Before(step.Known.Add(window)):
+		case a.Registration != nil:
+			return ErrTaken
+		case i >= len(next.Steps) || next.Steps[i].Act != step.Act:
+			return ErrSettled
+		}
+	}
 	return nil
 }
 

@@ -2,6 +2,7 @@ package group_test
 
 import (
 	"errors"
+	"flag"
 	"fmt"
 	"slices"
 	"strings"
@@ -15,6 +16,14 @@ import (
 	"wayfind/internal/group"
 	"wayfind/internal/keys"
 )
+
+func TestMain(m *testing.M) {
+	// A fixed seed, unless the command line gives another.
+	if err := flag.Set("rapid.seed", "1"); err != nil {
+		panic(err)
+	}
+	m.Run()
+}
 
 func emptyLedger() *group.Ledger {
 	ledger, _ := group.Load(tag, nil, nil, noVerdicts)
@@ -150,6 +159,18 @@ func TestIdleActsCannotCrowdOutTheOwner(t *testing.T) {
 	}
 	if err := ledger.Admit(parse(t, sale(2, alice, bob, "e"), at(2))); err != nil || taken != 65 {
 		t.Errorf("after %d idle acts the owner's got %v", taken, err)
+	}
+}
+
+func TestIdleActsCannotHideATransferFromAReader(t *testing.T) {
+	t.Parallel()
+	held := []event.Held{{Event: sale(100, alice, bob, ""), Seen: at(1001)}, {Event: registration(0, alice), Seen: at(1002)}}
+	for i := range 64 {
+		held = append(held, event.Held{Event: sale(200+i, alice, carol, ""), Seen: at(1000)})
+	}
+	ledger, _ := group.Load(tag, held, nil, noVerdicts)
+	if got := ledger.Replay().State(at(2000)).Last().Owners; !slices.Equal(got, owners(bob)) {
+		t.Errorf("read newest first, the tag is %.6s's", got)
 	}
 }
 
