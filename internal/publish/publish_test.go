@@ -310,6 +310,19 @@ func TestRelayListFollowsTheRelays(t *testing.T) {
 	})
 }
 
+func TestRelayListKeepsPrivateRelaysPrivate(t *testing.T) {
+	for relays, want := range map[string]string{
+		"ws://10.0.0.1 ws://[fd00::1]:7447 ws://nas ws://nas.lan wss://a.example": "wss://a.example",
+		"wss://a.example?token=secret wss://b.example":                            "wss://b.example",
+		"wss://a.example?token=secret ws://127.0.0.1":                             "",
+		"ws://10.0.0.1 ws://localhost":                                            "ws://10.0.0.1 ws://localhost",
+	} {
+		if got := listable(strings.Fields(relays)); !slices.Equal(got, strings.Fields(want)) {
+			t.Errorf("of %s, %q are listed", relays, got)
+		}
+	}
+}
+
 func TestUsersRelayListWinsEvenFromARelayThatWasDown(t *testing.T) {
 	w := newWorld(t)
 	users := w.opts.Key.Sign(event.RelayList(w.clock.Now().Add(-400*24*time.Hour), []string{"wss://mine.example"}))

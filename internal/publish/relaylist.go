@@ -1,13 +1,17 @@
 package publish
 
 import (
+	"net/netip"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/nbd-wtf/go-nostr"
 
 	"wayfind/internal/event"
 	"wayfind/internal/keys"
+	"wayfind/internal/netaddr"
+	"wayfind/internal/relayurl"
 )
 
 // backdating is how far in the past wayfind dates its relay lists. The user may
@@ -54,7 +58,7 @@ func (l *relayList) current() *nostr.Event {
 
 // update signs a list of urls, unless the user has a list or this one exists.
 func (l *relayList) update(urls []string, key *keys.Secret, now time.Time) {
-	slices.Sort(urls)
+	urls = slices.Sorted(slices.Values(listable(urls)))
 	if l.users != nil || len(urls) == 0 || slices.Equal(urls, l.checked) {
 		return
 	}
@@ -69,3 +73,22 @@ func (l *relayList) update(urls []string, key *keys.Secret, now time.Time) {
 	list.Tags = append(list.Tags, nostr.Tag{"client", listMark})
 	l.own = key.Sign(list)
 }
+
+// listable leaves out what the list must not tell: a URL with a query, which
+// may be a password, and a private address if a public relay would hear of it.
+func listable(urls []string) []string {
+	public := slices.ContainsFunc(urls, func(url string) bool { return !isPrivate(url) })
+	return slices.DeleteFunc(slices.Clone(urls), func(url string) bool { return strings.Contains(url, "?") || public && isPrivate(url) })
+}
+
+func isPrivate(url string) bool {
+	host := relayurl.Host(url)
+	if addr, err := netip.ParseAddr(host); err == nil {
+		return netaddr.IsPrivate(addr)
+	}
+	last := host[strings.LastIndexByte(host, '.')+1:]
+	return !relayurl.IsIdentity(url) && (last == host || slices.Contains(localSuffixes, last))
+}
+
+// localSuffixes are those of host names that mean something on one network only.
+var localSuffixes = []string{"localhost", "local", "localdomain", "internal", "lan", "home", "corp", "arpa"}
