@@ -25,7 +25,12 @@ type parser struct {
 	// A record without a TTL has $TTL's (RFC 2308), or else the last one stated.
 	defaultTTL *uint32
 	lastTTL    uint32
+	// cloudflare is set for its exports, in which a TTL of 1 means "automatic".
+	cloudflare bool
 }
+
+// automaticTTL is what Cloudflare serves for a record whose TTL is automatic.
+const automaticTTL = 300
 
 func quote(field string) string { return `"` + safetext.Clip(field, maxQuote) + `"` }
 
@@ -72,7 +77,9 @@ func (p *parser) absolute(s statement, field string) (string, error) {
 	if strings.Contains(field, `\.`) || strings.Contains(field, `\046`) {
 		return field, nil // FIND refuses the backslash, as it would the dot in a label.
 	}
-	name, err := unescape(field)
+	// Route 53 escapes in octal, and so writes a wildcard as \052. In decimal that
+	// is a 4, which nobody escapes.
+	name, err := unescape(strings.ReplaceAll(field, `\052`, "*"))
 	if err != nil || strings.HasSuffix(name, ".") || p.origin == "" {
 		return tidy(name), err
 	}
@@ -167,7 +174,9 @@ func (p *parser) record(s statement) error {
 	case !find.Within(p.owner, p.from):
 		return p.skip(s, quote(p.owner)+" is outside "+p.from)
 	}
-	r.Name, r.TTL = p.moved(p.owner), h.ttl
+	if r.Name, r.TTL = p.moved(p.owner), h.ttl; p.cloudflare && r.TTL == 1 {
+		r.TTL = automaticTTL
+	}
 	if r, err = r.Normalize(); err != nil {
 		return p.skip(s, err.Error())
 	}

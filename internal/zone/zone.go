@@ -69,6 +69,12 @@ func lineError(line int, err error) error { return fmt.Errorf("line %d: %w", lin
 // SOA or first $ORIGIN gives it. If the file was written for another name,
 // from is that name, and every name at or beneath it is moved to origin.
 func Parse(text, origin, from string) (Zone, error) {
+	if body := strings.TrimLeftFunc(text, isBlank); strings.HasPrefix(body, "{") || strings.HasPrefix(body, "[") {
+		return Zone{}, hint.Wrap(errors.New("the file is JSON, not a zone file"), "export the zone in BIND's format; for Route 53, `cli53 export` does")
+	}
+	if strings.ContainsRune(text, 0) {
+		return Zone{}, hint.Wrap(errors.New("the file is not UTF-8 text"), "save it as UTF-8")
+	}
 	statements, err := scan(text)
 	if err != nil {
 		return Zone{}, err
@@ -81,7 +87,7 @@ func Parse(text, origin, from string) (Zone, error) {
 		return Zone{}, err
 	}
 	p := &parser{Zone: Zone{Origin: origin}, from: cmp.Or(tidy(from), origin), lastTTL: find.DefaultTTL}
-	p.origin = p.from
+	p.origin, p.cloudflare = p.from, strings.Contains(text, ".ns.cloudflare.com") || strings.Contains(text, "cf_tags=")
 	var faults []error
 	for _, s := range statements {
 		if err := p.statement(s); err != nil && len(faults) < maxErrors {
@@ -101,6 +107,7 @@ func Parse(text, origin, from string) (Zone, error) {
 			"to move its names under "+origin+", add --from "+safetext.Clip(apex, maxQuote))
 	}
 	p.fit()
+	p.warnOfDelegation()
 	SortRemarks(p.Skipped)
 	return p.Zone, nil
 }
@@ -151,6 +158,16 @@ func (z *Zone) fit() {
 		z.Skipped = append(z.Skipped, e.Skip(reason))
 		return true
 	})
+}
+
+// warnOfDelegation is for the NS records that every export has at its top.
+// Beside other records they are only data; alone they hand the name over.
+func (z *Zone) warnOfDelegation() {
+	top := slices.DeleteFunc(slices.Clone(z.Entries), func(e Entry) bool { return e.Name != z.Origin })
+	if len(top) > 0 && !slices.ContainsFunc(top, func(e Entry) bool { return e.Type != "NS" }) {
+		z.Warnings = append(z.Warnings, top[0].Skip(z.Origin+" has only NS records, so questions about it go to those servers; "+
+			"if they are your old provider's, run `wayfind record rm "+z.Origin+" NS`"))
+	}
 }
 
 // Rows returns records as the columns of a zone file: name, TTL, class, type
