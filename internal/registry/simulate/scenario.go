@@ -25,8 +25,8 @@ const (
 	// frontRunning is to answer a claim with the thief's, whose id is smaller,
 	// and to approve that one.
 	frontRunning
-	// theft is to publish states that transfer a registered name to the thief,
-	// and to approve the thief's claim to it.
+	// theft is to let the name be registered, and then to publish states that
+	// transfer it to the thief, and to approve the thief's claim to it.
 	theft
 )
 
@@ -190,7 +190,7 @@ func (n *network) interfere(claims []*nostr.Event) {
 			switch {
 			case n.attack == censorship:
 				n.tell(n.vote(key, claim, find.Reject), everybody)
-			case n.attack == frontRunning && claim.PubKey == thief():
+			case n.attack == theft, n.attack == frontRunning && claim.PubKey == thief():
 				n.tell(n.vote(key, claim, find.Approve), everybody)
 			case n.attack == equivocation:
 				n.tell(n.vote(key, claim, find.Approve), func(to int) bool { return to%2 == i })

@@ -47,6 +47,7 @@ func tables() []table {
 			{name: "1,000 that nobody trusts, censoring", size: 30, runs: 10, sybils: 1000, attack: censorship},
 			{name: "1,000 that nobody trusts, stealing", size: 30, runs: 10, sybils: 1000, attack: theft},
 			{name: "100 that one registry trusts, stealing", size: 30, runs: 20, dishonestPercent: 4, sybils: 100, vouched: true, attack: theft},
+			{name: "100 that one registry trusts, backing a copycat", size: 30, runs: 20, dishonestPercent: 4, sybils: 100, vouched: true, attack: frontRunning},
 			{name: "10 that one registry trusts, censoring", size: 30, runs: 20, dishonestPercent: 4, sybils: 10, vouched: true, attack: censorship},
 			{name: "100 that one registry trusts, censoring", size: 30, runs: 20, dishonestPercent: 4, sybils: 100, vouched: true, attack: censorship},
 			{name: "The same, with `--direct-only`", size: 30, runs: 20, dishonestPercent: 4, sybils: 100, vouched: true, attack: censorship, directOnly: true},
