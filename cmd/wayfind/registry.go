@@ -62,6 +62,9 @@ func (a *app) runRegistry(cmd *cobra.Command, opts registry.Options) error {
 	if opts.Key, err = a.keyOrNew(cfg); err != nil {
 		return err
 	}
+	if listed := cfg.FIND.Registries; len(opts.Trust)+len(opts.Seeds) == 0 && len(listed) > 1 && slices.Contains(listed, opts.Key.Public()) {
+		a.warn("with no --trust this registry decides alone, and may disagree with the others in find.registries")
+	}
 	opts.Log, opts.StateDir = a.logger(), cfg.StateDir
 	pool, done, err := a.pool(cfg, opts.Log)
 	if err != nil {

@@ -202,7 +202,9 @@ func (a *auditor) checkProposal(_ string, s find.State) (string, Verdict) {
 	case p.Action == find.Transfer && !p.Authorized():
 		return "proposal: the previous owner did not sign the transfer", Contradicted
 	case p.Action == find.Transfer:
-		return "proposal: a transfer signed by " + keys.Npub(p.PrevOwner), Confirmed
+		// Anyone can sign a transfer. Whether that key had the name to give is the question.
+		a.missing("who owned %s before the transfer; a new state replaces the old", a.Name)
+		return "proposal: a transfer signed by " + keys.Npub(p.PrevOwner), Consistent
 	case s.Since.Before(s.Registered):
 		return "proposal: a renewal by the owner", Confirmed
 	case a.parent.Name != "" && a.parent.Owner != keys.Npub(s.Owner):
@@ -226,7 +228,7 @@ func (a *auditor) checkVotes(registry string, s find.State) (string, Verdict) {
 		}
 	}
 	if voters < s.Attestations || voters == 0 {
-		a.missing("attestations of proposal %.64s (%d found, of %d counted); relays do not store them", s.Proposal, voters, s.Attestations)
+		a.missing("attestations of proposal %.64s (%d found); relays do not store them", s.Proposal, voters)
 	}
 	if voters == 0 {
 		return "attestations: not available", Consistent

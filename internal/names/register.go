@@ -25,7 +25,11 @@ func (c *Client) Register(ctx context.Context, name string) (h Holding, fresh bo
 	var missing []string
 	if parent := find.Parent(name); parent != "" {
 		if missing, err = c.unregistered(ctx, parent); err != nil {
-			return h, false, fmt.Errorf("only the owner of its parent can register %s: %w", name, err)
+			err = fmt.Errorf("only the owner of its parent can register %s: %w", name, err)
+			if c.holding(ctx, parent).Status == answer.Found {
+				err = hint.Wrap(err, fmt.Sprintf("ask that owner to register it, and then to run `wayfind name transfer %s %s`", name, c.npub()))
+			}
+			return h, false, err
 		}
 	}
 	if err := c.registerAll(ctx, append(missing, name)); err != nil {

@@ -18,6 +18,9 @@ import (
 // Transfer offers buyer name and the client's names beneath it. It publishes
 // nothing: the names change hands when the buyer calls Accept.
 func (c *Client) Transfer(ctx context.Context, name, buyer string) (Token, error) {
+	if buyer == c.Key.Public() {
+		return nil, hint.Wrap(fmt.Errorf("%s is your own key", c.npub()), "name the new owner's npub, which `wayfind key show` prints for them")
+	}
 	if err := c.Owns(ctx, name); err != nil {
 		return nil, err
 	}
