@@ -74,8 +74,11 @@ func browserSite(reports chan<- string) http.HandlerFunc {
 // A browser is Chromium as it is shipped, with a home of its own.
 type browser struct {
 	t    *testing.T
-	home string
+	root string
 }
+
+// browserHome is beneath the browser's root.
+const browserHome = "/home"
 
 func (b browser) command(ctx context.Context, args ...string) *exec.Cmd {
 	flags := []string{
@@ -87,7 +90,7 @@ func (b browser) command(ctx context.Context, args ...string) *exec.Cmd {
 		flags = append(flags, "--no-sandbox") // it does not start as root otherwise
 	}
 	cmd := command(ctx, b.t, testkit.Need(b.t, "chromium"), append(flags, args...)...)
-	cmd.Env = append(cmd.Env, "HOME="+b.home)
+	cmd.Env = append(cmd.Env, "HOME="+filepath.Join(b.root, browserHome))
 	return cmd
 }
 
@@ -136,12 +139,11 @@ func TestBrowserGetsAPadlockOnlyForThePinnedKey(t *testing.T) {
 	}
 }
 
-// trust adds the daemon's CA to this browser's store, and to no other.
+// trust runs `ca trust` beneath the browser's own root directory.
 func (b browser) trust(r *proxyRig) {
 	b.t.Helper()
-	store := filepath.Join(b.home, ".pki", "nssdb")
-	if err := os.MkdirAll(store, 0o700); err != nil {
-		b.t.Fatal(err)
-	}
-	run(b.t, testkit.Need(b.t, "certutil"), "-d", "sql:"+store, "-A", "-n", "wayfind", "-t", "C,,", "-i", r.caFile()).must(b.t)
+	testkit.Need(b.t, "certutil")
+	cmd := command(b.t.Context(), b.t, binary, append(r.flags(), "ca", "trust", "--root", b.root)...)
+	cmd.Env = append(cmd.Env, "HOME="+browserHome)
+	finish(b.t, cmd).must(b.t)
 }

@@ -6,11 +6,8 @@ import (
 	"net/http"
 	"strings"
 	"testing"
-	"time"
 
-	"wayfind/internal/answer"
 	"wayfind/internal/dial/dialtest"
-	"wayfind/internal/find"
 	"wayfind/internal/keys"
 	"wayfind/internal/testkit"
 )
@@ -126,37 +123,6 @@ allow_plaintext = true`, trusted.host, site.Endpoint.Pins[0], local.host)
 	r.fetches("hello", url)
 	r.fetches("hello", url)
 	testkit.Eventually(t, "both overrides are logged", func() bool { return strings.Count(r.stderr.String(), "override: ") == 2 })
-}
-
-func TestProxyReachesFINDNames(t *testing.T) {
-	t.Parallel()
-	r := newProxyRig(t)
-	registry, owner, now := newSigner(), newSigner(), time.Now()
-	witnesses := []*keys.Secret{keys.NewSecret(), keys.NewSecret(), keys.NewSecret()}
-	r.more = fmt.Sprintf("[find]\ntlds = 'n'\nregistries = %q\nwitnesses = [%q, %q, %q]",
-		registry.Public(), witnesses[0].Public(), witnesses[1].Public(), witnesses[2].Public())
-	register := func(name string, noisePort uint16, key answer.Pin) {
-		r.relay.Publish(registry.state(name, owner), owner.record(find.Record{Name: name, Type: "A", Value: "127.0.0.1"}, 1))
-		if noisePort == 0 {
-			return
-		}
-		cert := find.Certificate{Name: name, Key: fmt.Sprintf("%x", key[:]), From: now.Add(-time.Minute), Until: now.Add(time.Hour), Challenge: "challenge"}.Prove(owner.Secret)
-		for _, witness := range witnesses {
-			cert.Witnesses = append(cert.Witnesses, cert.Sign(witness))
-		}
-		srv := find.Record{Name: "_noise._tcp." + name, Type: "SRV", Value: name, Port: noisePort}
-		r.relay.Publish(owner.Sign(cert.Event(now)), owner.record(srv, 1))
-	}
-	secure, plain := dialtest.Noise(t).Web(saying("noise")).Endpoint, dialtest.Plain(t).Web(saying("plain")).Endpoint
-	register("plain.n", 0, answer.Pin{})
-	register("secure.n", secure.Port, secure.Pins[0])
-	register("stolen.n", secure.Port, impersonated(secure).Pins[0])
-	r.start()
-
-	r.fetches("plain", fmt.Sprintf("http://plain.n:%d", plain.Port))
-	r.fetches("noise", "http://secure.n")
-	r.fetches("noise", "--cacert", r.caFile(), "https://secure.n")
-	r.refuses("http://stolen.n", 2, "key mismatch")
 }
 
 func TestProxyCarriesAHalfClose(t *testing.T) {

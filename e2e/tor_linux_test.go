@@ -50,7 +50,6 @@ type torWorld struct {
 const countedSize = 200_000
 
 func startTorWorld(t *testing.T) *torWorld {
-	afterAll(tortest.Stop)
 	w := &torWorld{torrc: tortest.Network(t).Torrc, relay: relaytest.Start(t)}
 	lines, err := os.ReadFile(w.torrc)
 	if err != nil {
@@ -137,11 +136,7 @@ func (w *torWorld) testOnions(t *testing.T) {
 		t.Errorf("%d bytes of the reply arrived: %v", n, err)
 	}
 
-	key, err := ed25519.GenerateKey(nil)
-	if err != nil {
-		t.Fatal(err)
-	}
-	r.refuses("http://"+torutil.OnionServiceIDFromV3PublicKey(key.PublicKey())+".onion", 4, "descriptor was not found")
+	r.refuses("http://"+unusedOnion(t), 4, "descriptor was not found")
 	if r.asked.Contains("onion") {
 		t.Error("an onion address was looked up")
 	}
@@ -290,6 +285,41 @@ func (w *torWorld) testOnlyGlobally(t *testing.T) {
 	if r.beside("curl", "-s", "http://"+torOnlyPublic); r.strays() == 0 {
 		t.Error("a packet outside Tor is not counted")
 	}
+}
+
+func TestTorIsStartedWhenNeededAndEndsWithAKilledDaemon(t *testing.T) {
+	t.Parallel()
+	testkit.Need(t, "tor")
+	r := newProxyRig(t)
+	r.policy = fmt.Sprintf("[tor]\ntorrc = %q", writeFile(t, filepath.Join(shortTempDir(t), "torrc"), "DisableNetwork 1\n"))
+	wantText(t, r.start().wayfind("doctor").stdout, "started when it is first needed")
+	if r.stderr.Contains("starting Tor") {
+		t.Fatal("Tor was started before it was needed")
+	}
+	start(t, testkit.Need(t, "curl"), "-x", "socks5h://"+r.socks, "http://"+unusedOnion(t))
+	r.await(t, "starting Tor")
+	var pid int
+	_, logged, _ := strings.Cut(r.stderr.String(), "starting Tor")
+	_, logged, _ = strings.Cut(logged, "pid=")
+	if _, err := fmt.Sscan(logged, &pid); err != nil {
+		t.Fatal(err)
+	}
+	// A container's init may never reap it, and a zombie has no command line.
+	runs := func() bool {
+		line, _ := os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", pid))
+		return strings.Contains(string(line), r.stateDir)
+	}
+	testkit.Eventually(t, "tor runs", runs)
+	r.kill()
+	testkit.Eventually(t, "tor has ended", func() bool { return !runs() })
+}
+
+func unusedOnion(t *testing.T) string {
+	key, err := ed25519.GenerateKey(nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return torutil.OnionServiceIDFromV3PublicKey(key.PublicKey()) + ".onion"
 }
 
 func TestTorOnlyRefusesWhenTorIsMissing(t *testing.T) {

@@ -13,7 +13,7 @@ import (
 )
 
 // reuse names a directory in which tornet/tor-testnet is already running, which
-// saves half a minute on each run.
+// saves its start on each run.
 const reuse = "WAYFIND_TEST_TORNET"
 
 var shared struct {
@@ -27,7 +27,7 @@ var shared struct {
 func Network(t testing.TB) *tornet.Network {
 	t.Helper()
 	if testing.Short() {
-		t.Skip("a Tor network takes half a minute to start")
+		t.Skip("a Tor network is slow to start")
 	}
 	for _, program := range []string{"bash", "tor", "tor-gencert", "ss"} {
 		testkit.Need(t, program)

@@ -22,7 +22,7 @@ var script []byte
 // when this process is killed, and then removes the network's files.
 const keeper = `trap '' INT; bash "$0/tor-testnet" "$0/net" & exec >&- 2>&-; read -r; kill $!; wait; rm -rf "$0"`
 
-// A Network is three authorities, two relays and a client. Its exits reach only
+// A Network is an authority, four relays and a client. Its exits reach only
 // this machine, and look up no names.
 type Network struct {
 	// Torrc is a file with the lines by which a tor joins the network.
@@ -34,7 +34,7 @@ type Network struct {
 	stdin  io.Closer
 }
 
-// Start returns when the network can carry traffic, in about half a minute. It
+// Start returns when the network can carry traffic, in about 15 seconds. It
 // needs bash, tor, tor-gencert and ss.
 func Start(ctx context.Context) (*Network, error) {
 	dir, err := os.MkdirTemp("", "wayfind-tor-")
