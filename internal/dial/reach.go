@@ -23,8 +23,6 @@ const (
 	ordinaryTimeout = 30 * time.Second
 	// torTimeout lets Tor start, and is its own limit for a stream.
 	torTimeout = 2 * time.Minute
-	// routeTimeout ends a dial however many endpoints the records list.
-	routeTimeout = 3 * time.Minute
 	// maxAddresses bounds the sockets that one host name can cause.
 	maxAddresses = 8
 )
@@ -41,11 +39,6 @@ type path struct {
 
 // reach tries the route's classes in turn.
 func (d *Dialer) reach(ctx context.Context, route *answer.Route, alpn offer) (*path, *answer.Refusal) {
-	if route.Service != "" {
-		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(ctx, routeTimeout)
-		defer cancel()
-	}
 	var failures []*answer.Refusal
 	for _, class := range d.health.plan(route) {
 		won, failed := race(ctx, class, func(ctx context.Context, e answer.Endpoint) (*path, *answer.Refusal) {

@@ -175,3 +175,28 @@ func TestImpostorIsPassedOverAndLogged(t *testing.T) {
 		t.Errorf("the impostor got %d bytes", impostor.Received.Load())
 	}
 }
+
+func TestDialFollowsAServiceThatMovesMeanwhile(t *testing.T) {
+	for _, c := range []struct {
+		name string
+		// ports has the service's port after each second.
+		ports, want string
+	}{
+		{"a move", "9", "1@0s 9@1.25s"},
+		{"the same address again", "11", "1@0s failed"},
+		{"moves without end", "23459", "1@0s 2@1.25s 3@2.25s 4@3.25s failed"},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				n := newPretendNet(t, "1")
+				n.hang = "12345"
+				for i, digit := range c.ports {
+					time.AfterFunc(time.Duration(i+1)*time.Second, func() {
+						n.resolver.Set(dialtest.Service(name, answer.Endpoint{Host: "127.0.0.1", Port: uint16(digit - '0'), Transport: answer.Plain}))
+					})
+				}
+				n.want(c.want)
+			})
+		})
+	}
+}
