@@ -6,8 +6,10 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
+	"fmt"
 	"io"
 	"log"
+	"maps"
 	"net"
 	"net/http"
 	"net/http/httptest"
@@ -91,7 +93,8 @@ func opensslAccepts(t *testing.T, root []byte, cert *tls.Certificate, _ string) 
 	return err == nil
 }
 
-func chromiumAccepts(t *testing.T, root []byte, cert *tls.Certificate, host string) bool {
+// chromiumAccepts asks about every host in one run, since a browser is slow to start.
+func chromiumAccepts(t *testing.T, root []byte, certs map[string]*tls.Certificate) map[string]bool {
 	chromium, certutil, home := testkit.Need(t, "chromium"), testkit.Need(t, "certutil"), t.TempDir()
 	db := filepath.Join(home, ".pki", "nssdb")
 	if err := errors.Join(os.MkdirAll(db, 0o700),
@@ -99,23 +102,41 @@ func chromiumAccepts(t *testing.T, root []byte, cert *tls.Certificate, host stri
 		exec.Command(certutil, "-d", "sql:"+db, "-A", "-n", "ca", "-t", "C,,", "-i", save(t, root)).Run()); err != nil {
 		t.Fatal(err)
 	}
-	site := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, "the site's page") }))
-	site.TLS, site.Config.ErrorLog = &tls.Config{Certificates: []tls.Certificate{*cert}}, log.New(io.Discard, "", 0)
-	site.StartTLS()
-	defer site.Close()
+	var (
+		page, rules string
+		asked       testkit.Output
+	)
+	for host, cert := range certs {
+		site := httptest.NewUnstartedServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) { fmt.Fprintf(&asked, "<%s>", host) }))
+		site.TLS, site.Config.ErrorLog = &tls.Config{Certificates: []tls.Certificate{*cert}}, log.New(io.Discard, "", 0)
+		site.StartTLS()
+		defer site.Close()
+		page += `<img src="https://` + host + `/">`
+		rules += "MAP " + host + " " + site.Listener.Addr().String() + ", "
+	}
+	file := filepath.Join(home, "page.html")
+	if err := os.WriteFile(file, []byte(page), 0o600); err != nil {
+		t.Fatal(err)
+	}
 
 	ctx, cancel := context.WithTimeout(t.Context(), 2*testkit.Patience)
 	defer cancel()
-	// Every other name fails to resolve, so the browser reaches nothing but the site.
+	// Every other name fails to resolve, so the browser reaches nothing but the sites.
 	cmd := exec.CommandContext(ctx, chromium, "--headless", "--no-sandbox", "--disable-gpu", "--no-proxy-server", "--disable-background-networking",
-		"--host-resolver-rules=MAP "+host+" "+site.Listener.Addr().String()+", MAP * ~NOTFOUND", "--dump-dom", "https://"+host+"/")
+		"--host-resolver-rules="+rules+"MAP * ~NOTFOUND", "--dump-dom", "file://"+file)
 	cmd.Env, cmd.WaitDelay = []string{"HOME=" + home, "PATH=" + os.Getenv("PATH")}, time.Second
 	out, _ := cmd.CombinedOutput()
-	loaded := bytes.Contains(out, []byte("the site's page"))
-	if !loaded && !bytes.Contains(out, []byte("ERR_CERT_INVALID")) {
-		t.Fatalf("neither the page nor a refusal:\n%.3000s", out)
+	const certInvalid = "net_error -207"
+	accepted, refused := map[string]bool{}, 0
+	for host := range certs {
+		if accepted[host] = asked.Contains("<" + host + ">"); !accepted[host] {
+			refused++
+		}
 	}
-	return loaded
+	if bytes.Count(out, []byte(certInvalid)) < refused {
+		t.Fatalf("%d sites were not loaded, and not all for their certificates:\n%.3000s", refused, out)
+	}
+	return accepted
 }
 
 func TestClientsEnforceTheConstraints(t *testing.T) {
@@ -124,32 +145,33 @@ func TestClientsEnforceTheConstraints(t *testing.T) {
 	ca := New(dir, []string{"kept", "added", "com"}, nil)
 	after := must(ca.PEM())(t)
 	identity := "web." + keys.Npub(keys.NewSecret().Public()) + ".nostr"
-	for client, accepts := range map[string]verifier{"Go": goAccepts, "OpenSSL": opensslAccepts, "Chromium": chromiumAccepts} {
-		for _, test := range []struct {
-			root []byte
-			host string
-			want bool
-		}{
-			{after, identity, true},
-			{after, "site.added", true},
-			{after, "example.com", false},
-			{after, "127.0.0.1", false},
-			// This client has not been told of the change of suffixes.
-			{before, "site.kept", true},
-			{before, "site.added", false},
-			{before, "site.dropped", false},
-		} {
-			t.Run(client+"/"+test.host, func(t *testing.T) {
-				t.Parallel()
-				cert := forge(t, ca, test.host)
-				if ca.Covers(test.host) {
-					cert = must(ca.Certificate(test.host))(t)
-				}
-				if got := accepts(t, test.root, cert, test.host); got != test.want {
-					t.Errorf("accepted: %v", got)
+	for name, test := range map[string]struct {
+		root []byte
+		want map[string]bool
+	}{
+		"this CA":         {after, map[string]bool{identity: true, "site.added": true, "example.com": false, "127.0.0.1": false}},
+		"its predecessor": {before, map[string]bool{"site.kept": true, "site.added": false, "site.dropped": false}},
+	} {
+		certs := map[string]*tls.Certificate{}
+		for host := range test.want {
+			if certs[host] = forge(t, ca, host); ca.Covers(host) {
+				certs[host] = must(ca.Certificate(host))(t)
+			}
+		}
+		for client, accepts := range map[string]verifier{"Go": goAccepts, "OpenSSL": opensslAccepts} {
+			t.Run(name+"/"+client, func(t *testing.T) {
+				for host, want := range test.want {
+					if got := accepts(t, test.root, certs[host], host); got != want {
+						t.Errorf("%s accepted: %v", host, got)
+					}
 				}
 			})
 		}
+		t.Run(name+"/Chromium", func(t *testing.T) {
+			if got := chromiumAccepts(t, test.root, certs); !maps.Equal(got, test.want) {
+				t.Errorf("accepted: %v", got)
+			}
+		})
 	}
 	if goAccepts(t, after, forge(t, ca, "::1"), "::1") || opensslAccepts(t, after, forge(t, ca, "::1"), "::1") {
 		t.Error("an IPv6 address was accepted")

@@ -38,10 +38,6 @@ type ClientConfig struct {
 	ServerKey [32]byte
 	Name      string
 	Port      uint16
-	// Accept, if set, may refuse a server that has proved that it holds
-	// ServerKey, before the client reveals its own key. certificateID is the
-	// event that the server names, or "".
-	Accept func(key [32]byte, certificateID string) error
 	// Key identifies the client. If nil, a throwaway key is used.
 	Key *keys.Secret
 
@@ -134,12 +130,8 @@ func (cfg ClientConfig) checkServer(conn net.Conn, hs *noise.HandshakeState) err
 		return fmt.Errorf("the server's payload has %d bytes, not %d", len(payload), idSize+signatureSize)
 	case !verify(cfg.ServerKey[:], serverDigest(hs.LocalEphemeral().Public, hs.PeerEphemeral(), cfg.Name), payload[idSize:]):
 		return fmt.Errorf("%w: its signature is wrong", ErrWrongKey)
-	case cfg.Accept == nil:
-		return nil
-	case absent(payload[:idSize]):
-		return cfg.Accept(cfg.ServerKey, "")
 	}
-	return cfg.Accept(cfg.ServerKey, hex.EncodeToString(payload[:idSize]))
+	return nil
 }
 
 func (cfg ServerConfig) run(c *Conn) error {

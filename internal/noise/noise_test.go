@@ -122,16 +122,15 @@ func TestNetConn(t *testing.T) {
 
 func TestHandshakeCarriesTheRequest(t *testing.T) {
 	clientConfig, serverConfig := configs()
-	id, accepted := strings.Repeat("ab", 32), ""
-	serverConfig.Certificate = func(name string) string { return map[string]string{"example.n": id}[name] }
+	var cited string
+	serverConfig.Certificate = func(name string) string { cited = name; return "" }
 	clientConfig.Key = keys.NewSecret()
-	clientConfig.Accept = func(_ [32]byte, id string) error { accepted = id; return nil }
-	for name, want := range map[string]string{"example.n": id, strings.Repeat("a", maxName): ""} {
+	for _, name := range []string{"example.n", strings.Repeat("a", maxName)} {
 		clientConfig.Name = name
 		a, b := sockets(t)
 		_, server := shake(a, b, clientConfig, serverConfig).must(t)
-		if server.Name() != name || server.Port() != 443 || server.PeerKey() != PublicKey(clientConfig.Key) || accepted != want {
-			t.Errorf("got %s port %d from %x, certificate %q", server.Name(), server.Port(), server.PeerKey(), accepted)
+		if server.Name() != name || server.Port() != 443 || server.PeerKey() != PublicKey(clientConfig.Key) || cited != name {
+			t.Errorf("got %s port %d from %x, the certificate of %q", server.Name(), server.Port(), server.PeerKey(), cited)
 		}
 	}
 }
@@ -264,7 +263,6 @@ func TestServerWithAnotherKeyIsRefused(t *testing.T) {
 // The pre-shared key is public, so a server can get as far as message 2.
 func TestServerMustProveItsKey(t *testing.T) {
 	clientConfig, serverConfig := configs()
-	clientConfig.Accept = func([32]byte, string) error { t.Error("Accept was called"); return nil }
 	for want, static := range map[string]*keys.Secret{"it showed": keys.NewSecret(), "signature is wrong": serverConfig.Key} {
 		a, b := sockets(t)
 		rest := make(chan []byte)
@@ -282,16 +280,6 @@ func TestServerMustProveItsKey(t *testing.T) {
 		if sent := <-rest; len(sent) > 0 {
 			t.Error("the client sent message 3")
 		}
-	}
-}
-
-func TestAcceptCanRefuse(t *testing.T) {
-	clientConfig, serverConfig := configs()
-	refusal := errors.New("revoked")
-	clientConfig.Accept = func([32]byte, string) error { return refusal }
-	a, b := sockets(t)
-	if o := shake(a, b, clientConfig, serverConfig); !errors.Is(o.clientErr, refusal) || o.serverErr == nil {
-		t.Errorf("client: %v; server: %v", o.clientErr, o.serverErr)
 	}
 }
 

@@ -112,16 +112,16 @@ func (a anchors) prepareDebian() ([]string, error) {
 			err = errors.Join(err, os.Remove(link))
 		}
 	}
-	if err != nil || a.root == "" {
+	// Where there is no other certificate it keeps the old bundle, unless the
+	// new one has been begun.
+	if err = errors.Join(err, os.WriteFile(a.path(a.bundle)+".new", nil, 0o644)); err != nil || a.root == "" {
 		return nil, err
 	}
-	// A bare root may have no other certificate, and then it keeps the old
-	// bundle, unless the new one has been begun.
 	return []string{
 		"--certsconf", a.path("/etc/ca-certificates.conf"),
 		"--certsdir", a.path("/usr/share/ca-certificates"),
 		"--localcertsdir", a.path(a.dir),
 		"--etccertsdir", certs,
 		"--hooksdir", os.DevNull, // Hooks would change this machine.
-	}, os.WriteFile(a.path(a.bundle)+".new", nil, 0o644)
+	}, nil
 }
