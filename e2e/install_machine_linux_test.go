@@ -26,8 +26,14 @@ import (
 	"wayfind/internal/testkit"
 )
 
+// machineLacks are the capabilities that act on the whole kernel, which no
+// namespace confines: its modules, clock, power, log, audit and security policy.
+const machineLacks = "-sys_module,-sys_time,-sys_rawio,-sys_boot,-sys_pacct,-sys_tty_config,-syslog," +
+	"-wake_alarm,-block_suspend,-audit_control,-audit_read,-mac_admin,-mac_override"
+
 // machineBoot starts systemd as process 1 of new namespaces, on a throwaway
 // overlay of $1, with none of that system's services and a read-only kernel.
+// Nothing is removed until the real root has been unmounted.
 const machineBoot = `set -eu
 lower=$1 dir=$2
 mount --make-rprivate /
@@ -37,12 +43,12 @@ mount -t overlay -o "lowerdir=$lower,upperdir=$dir/upper,workdir=$dir/work" over
 cd "$dir/root"
 for d in dev run tmp; do mount -t tmpfs -o mode=755 tmpfs $d; done
 chmod 1777 tmp
-cp -a /dev/null /dev/zero /dev/full /dev/random /dev/urandom /dev/tty dev/
+cp -a /dev/null /dev/zero /dev/full /dev/random /dev/urandom dev/
 mkdir dev/pts dev/shm .old
 mount -t devpts -o newinstance devpts dev/pts
 ln -s pts/ptmx dev/ptmx
 mount -t proc proc proc
-mount --bind -o ro proc/sys proc/sys
+for p in sys sysrq-trigger irq bus fs acpi; do [ ! -e proc/$p ] || mount --bind -o ro proc/$p proc/$p; done
 mount -t sysfs -o ro sysfs sys
 mount -t cgroup2 cgroup2 sys/fs/cgroup
 cp "$3" tmp/wayfind
@@ -50,6 +56,7 @@ pivot_root . .old
 cd /
 umount -l .old
 mount --make-rshared /
+test ! -e "$dir/upper"
 rm -rf /etc/systemd/system/* /usr/lib/systemd/system/*.wants /usr/lib/systemd/system-generators /etc/wayfind /etc/resolv.conf /etc/hosts /usr/sbin/resolvconf
 echo 127.0.0.1 localhost machine >/etc/hosts
 echo machine >/etc/hostname
@@ -57,7 +64,7 @@ echo 0123456789abcdef0123456789abcdef >/etc/machine-id
 printf '[Unit]\nWants=systemd-journald.service\n' >/etc/systemd/system/sysinit.target
 printf '[Unit]\nRequires=sysinit.target\nAfter=sysinit.target\n' >/etc/systemd/system/basic.target
 touch /run/test-machine
-exec env -i container=test setpriv --bounding-set -sys_module,-sys_time,-sys_rawio,-sys_boot,-syslog \
+exec env -i container=test setpriv --bounding-set ` + machineLacks + ` \
 	/usr/lib/systemd/systemd --unit=multi-user.target --log-target=journal
 `
 
@@ -104,6 +111,8 @@ func bootMachine(t *testing.T, needs ...string) *machine {
 	boot.SysProcAttr = &syscall.SysProcAttr{
 		Cloneflags: unix.CLONE_NEWNS | unix.CLONE_NEWNET | unix.CLONE_NEWPID | unix.CLONE_NEWUTS | unix.CLONE_NEWIPC,
 		Pdeathsig:  unix.SIGKILL,
+		// Without a session of its own it would share the user's terminal.
+		Setsid: true,
 	}
 	system := launch(t, boot)
 	t.Cleanup(system.kill)
@@ -170,7 +179,7 @@ func (m *machine) sh(script string) outcome {
 	ctx, cancel := context.WithTimeout(context.Background(), 2*testkit.Patience)
 	defer cancel()
 	cmd := command(ctx, m.t, "nsenter", "--target", m.pid, "--mount", "--net", "--pid", "--uts", "--ipc", "--cgroup",
-		"/bin/sh", "-ec", "test -e /run/test-machine\n"+script)
+		"setpriv", "--bounding-set", machineLacks, "/bin/sh", "-ec", "test -e /run/test-machine\n"+script)
 	cmd.Env = append(cmd.Env, "PATH=/usr/sbin:/usr/bin:/tmp", "HOME=/tmp")
 	return finish(m.t, cmd)
 }
