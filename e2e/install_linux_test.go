@@ -35,7 +35,7 @@ const machineNoTor = "policy.tor = \"off\"\n"
 func (m *machine) reaches(names ...string) {
 	m.t.Helper()
 	for _, name := range names {
-		m.expect("getent hosts "+name, machineSite)
+		m.expect("getent ahosts "+name, machineSite)
 		m.expect("curl -sS http://"+name+"/", "hello, "+name)
 	}
 	if n := m.questions("npub1") + m.questions("shop.n.\n"); n > 0 {
@@ -62,10 +62,15 @@ func TestInstallOnPlainResolvConf(t *testing.T) {
 	before := m.must(machineSurvey)
 
 	m.must(machineInstall + " --dry-run")
+	if o := m.sh(machineInstall + " --root ''"); o.status != 2 {
+		t.Errorf("with an empty --root: %s", o)
+	}
 	m.isAsBefore(before)
 	m.must("umask 077; " + machineInstall)
 	m.must(machineInstall)
 	m.expect("grep -v '^#' /etc/resolv.conf", "nameserver 127.0.0.153\nsearch corp.example\noptions timeout:9\n")
+	// This asks for AAAA alone, finds none, and tries the search domain.
+	m.expect("getent hosts "+identity, machineSite)
 	m.reaches("www.example", "intranet", identity, "shop.n")
 
 	status := m.must("cat /proc/$(systemctl show --value -p MainPID wayfind)/status")
@@ -76,6 +81,7 @@ func TestInstallOnPlainResolvConf(t *testing.T) {
 	}
 	const asUser = "setpriv --reuid 1234 --regid 1234 --clear-groups "
 	m.expect(asUser+"wayfind status", "127.0.0.153:53")
+	m.expect("curl -sS http://127.0.0.1:8053/api/status", "the system sends every name")
 	m.expect(asUser+"wayfind doctor --check-name www.example", "the system sends")
 	if o := m.sh(asUser + "wayfind uninstall"); o.status != 1 || !strings.Contains(o.stderr, "sudo") {
 		t.Errorf("without root: %s", o)
@@ -133,12 +139,17 @@ func TestInstalledServicePublishesAndRunsTor(t *testing.T) {
 	m.expect(curl+"--max-time 1 http://duckduckgogg42xjoc72x3sjasowoarfbgcmvfimaftt6twagswzczad.onion/ || wayfind status --json", `"bootstrap"`)
 	m.expect("systemd-cgls --unit wayfind.service", "/tor ")
 
+	if ca := m.must("setpriv --reuid 1234 wayfind ca"); !strings.Contains(m.must("cat /var/lib/wayfind/ca/ca.pem"), ca) {
+		t.Error("a user is given another CA than the service's")
+	}
+
 	// What dhclient-script does with a new lease.
 	m.must(". /etc/dhcp/dhclient-enter-hooks.d/zz-wayfind; new_domain_name_servers=" + machineRoamDNS + " make_resolv_conf")
 	m.roams()
 
 	m.expect("wayfind uninstall", "cannot be made again")
 	m.must("test -s /root/key; test -d /var/lib/wayfind")
+	m.must("wayfind uninstall --purge; test -s /root/key; test ! -L /var/lib/wayfind; test ! -e /var/lib/private/wayfind")
 }
 
 func TestInstallOnResolved(t *testing.T) {
@@ -208,6 +219,9 @@ func TestInstallOnNetworkManager(t *testing.T) {
 			m.must("nmcli connection modify --temporary lan ipv4.dns " + machineRoamDNS + " ipv4.dns-search cafe.example; nmcli connection up lan")
 			m.roams()
 			m.reaches("menu", identity)
+			if o := m.sh("wayfind doctor --check-name www.example"); strings.Contains(o.stdout, "cafe.example") != (plugin == "dnsmasq") {
+				t.Errorf("only routing by suffix lets a search domain carry a name out: %s", o)
+			}
 
 			m.must("nmcli connection modify --temporary lan ipv4.dns " + machineDNS + " ipv4.dns-search ''; nmcli connection up lan; wayfind uninstall")
 			m.isAsBefore(before)

@@ -70,7 +70,7 @@ func TestLearnedRelaysOutliveTheConfiguredOnes(t *testing.T) {
 	first.Stop()
 	second.Stop()
 	awaitRelay(d, first.URL, "down", "configured")
-	publisher.wayfind("publish", "--once", "--key-file", owner.keyFile(t), "--service", "web", "--url", "tcp://192.0.2.1:80")
+	publisher.wayfind("publish", "--once", "--key-file", owner.keyFile(t), "--service", "web", "--url", "tcp://192.0.2.1:80").must(t)
 	awaitAddress(d, owner.host, "192.0.2.1")
 
 	d.stop()

@@ -18,7 +18,7 @@ A configuration that you edited is kept, and so are the service's keys unless
 --purge is given.`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			steps, err := a.installTarget(&target)
+			steps, err := a.installTarget(cmd, &target)
 			if err != nil {
 				return err
 			}
@@ -31,12 +31,15 @@ A configuration that you edited is kept, and so are the service's keys unless
 				Steps []install.Step `json:"steps"`
 			}{found, *steps}, func() {
 				switch {
-				case !found:
+				case len(*steps) == 0:
 					a.say("wayfind is not installed; there is nothing to undo.")
 				case target.DryRun:
 					a.say("Nothing was changed.")
 				default:
 					a.say("wayfind is uninstalled.")
+				}
+				if found && !target.DryRun && target.Root == "" {
+					a.say("If you trusted its local CA, run `wayfind ca untrust` too.")
 				}
 			})
 		},

@@ -21,6 +21,7 @@ import (
 	"wayfind/internal/relaypool"
 	"wayfind/internal/testkit"
 	"wayfind/internal/truststore"
+	"wayfind/tor"
 )
 
 // has wants a finding that reads "level part: …text…".
@@ -146,6 +147,14 @@ func TestTheClock(t *testing.T) {
 	has(t, []Finding{p.clock([]*time.Duration{new(time.Hour), nil, new(time.Second)}, nil)}, OK, clockPart, "agrees")
 }
 
+func TestSearchDomainsLeakOnlyPastRoutingBySuffix(t *testing.T) {
+	m := Machine{Search: []string{"lan"}, Installed: &install.Setup{Method: install.Resolved}}
+	has(t, searchLeak(m), Warning, dnsPart, "install --all")
+	if m.Installed.All = true; searchLeak(m) != nil {
+		t.Error("there is a warning although every name goes to wayfind")
+	}
+}
+
 func TestSetup(t *testing.T) {
 	service, other := netip.MustParseAddrPort("127.0.0.153:53"), netip.MustParseAddrPort("192.0.2.53:53")
 	installed := func(method install.Method, addr netip.AddrPort, suffixes ...string) Machine {
@@ -166,6 +175,8 @@ func TestSetup(t *testing.T) {
 		text    string
 	}{
 		{Machine{}, ToDo, dnsPart, "sudo wayfind install"},
+		{Machine{TorMode: config.TorPrefer, Tor: tor.Status{State: "failed", Error: "read tor.torrc: no such file"}}, Warning, torPart, "mend the file"},
+		{Machine{TorMode: config.TorAllow, Tor: tor.Status{State: "failed", Source: "configured"}}, Warning, torPart, "start that Tor"},
 		{Machine{Servers: []netip.AddrPort{service}}, OK, dnsPart, "every name"},
 		{installed(install.Resolved, service, "nostr", "n"), OK, dnsPart, ".nostr, .n"},
 		{installed(install.Resolved, service, "nostr"), Warning, dnsPart, reinstall},

@@ -142,7 +142,21 @@ func (p Patient) system(ctx context.Context, s *control.Status) []Finding {
 	case f.Level == ToDo && p.localResolver() && install.AskSystem(ctx, answer.ProbeName) == install.Found:
 		f = dnsPart.is(OK, "the system sends wayfind's names to it through %s", p.Machine.Servers[0].Addr())
 	}
-	return []Finding{f, proxySetup(*s)}
+	return slices.Concat([]Finding{f}, searchLeak(p.Machine), []Finding{proxySetup(*s)})
+}
+
+// searchLeak warns of what routing by suffix cannot keep in: a name with a search
+// domain appended no longer ends in one of wayfind's suffixes.
+func searchLeak(m Machine) []Finding {
+	// macOS and Windows append search domains only to single labels.
+	if in := m.Installed; in == nil || in.All || len(m.Search) == 0 || in.Method != install.Resolved && in.Method != install.Dnsmasq {
+		return nil
+	}
+	remedy := "run `sudo wayfind install --all`, or use the proxy"
+	if m.Installed.Method == install.Dnsmasq {
+		remedy = "run `sudo wayfind uninstall`, then " + remedy
+	}
+	return []Finding{dnsPart.is(Warning, "programs try a name that has no address again under %s, which shows it to the network's name server", m.Search[0]).then(remedy)}
 }
 
 // localResolver reports whether the system asks some resolver on this machine,

@@ -33,8 +33,9 @@ type Machine struct {
 	Installed *install.Setup
 	// InstallErr says why that cannot be known.
 	InstallErr error
-	// Servers are those of resolv.conf.
+	// Servers and Search are those of resolv.conf.
 	Servers []netip.AddrPort
+	Search  []string
 	// Stores say where the CA is trusted, as far as this user can see.
 	Stores []truststore.Result
 	// Tor is the one that the daemon would use, and TorMode how much depends on it.
@@ -45,7 +46,7 @@ type Machine struct {
 // Inspect looks at the machine, and sends nothing beyond it. caPEM is empty if
 // there is no CA yet.
 func Inspect(ctx context.Context, cfg *config.Config, caPEM string) Machine {
-	m := Machine{Servers: install.SystemServers()}
+	m := Machine{Servers: install.SystemServers(), Search: install.SearchDomains()}
 	if m.TorMode = torMode(cfg); m.TorMode != config.TorOff {
 		t := tor.New(tor.Options{Config: cfg.Tor, StateDir: cfg.StateDir})
 		m.Tor, _ = t.Check(ctx) // The status has the error too.
@@ -149,13 +150,23 @@ func torSetup(s tor.Status, m Machine) Finding {
 		if level == "" && s.Source == "configured" {
 			level = Warning
 		}
-		return torPart.is(cmp.Or(level, ToDo), "%s", s.Error).then("install the package `tor`, or name a running Tor in `tor.socks`")
+		return torPart.is(cmp.Or(level, ToDo), "%s", s.Error).then(torRemedy(s))
 	case s.State == "starting":
 		return torPart.is(OK, "starting: %s", cmp.Or(s.Bootstrap, "0%"))
 	case s.State == "ready":
 		return torPart.is(OK, "ready, at %s (the %s Tor)", s.SOCKS, s.Source)
 	}
 	return torPart.is(OK, "installed, and started when it is first needed")
+}
+
+func torRemedy(s tor.Status) string {
+	switch {
+	case s.Source == "configured":
+		return "start that Tor, or correct `tor.socks` and `tor.control`"
+	case strings.Contains(s.Error, "torrc"):
+		return "mend the file that `tor.torrc` names"
+	}
+	return "install the package `tor`, or name a running Tor in `tor.socks`"
 }
 
 func caSetup(caPEM string, m Machine) Finding {

@@ -129,7 +129,7 @@ func (r *runner) preflight(ctx context.Context, o Options, s Setup, installed bo
 			"have yours run `wayfind serve --dns-listen "+s.Address.String()+"`, and name that address in resolv.conf")
 	}
 	// The packaged unit may be running, and holds its own ports.
-	if !installed && !r.tree.exists("/run/wayfind") {
+	if !installed && !r.tree.exists(runtimeDir) {
 		cfg := *o.Config
 		s.Apply(&cfg)
 		if errs := CheckPorts(&cfg); len(errs) > 0 {

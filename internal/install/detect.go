@@ -77,6 +77,19 @@ func mainSection(text string) map[string]string {
 	return settings
 }
 
+// SearchDomains returns those that programs append to a name that has no address.
+func SearchDomains() []string { return searchDomains(tree("").text(resolvConfPath)) }
+
+func searchDomains(resolvConf string) (domains []string) {
+	for line := range strings.Lines(resolvConf) {
+		// The last such line wins, and "." stands for none.
+		if fields := strings.Fields(line); len(fields) > 1 && (fields[0] == "search" || fields[0] == "domain") {
+			domains = slices.DeleteFunc(fields[1:], func(domain string) bool { return domain == "." })
+		}
+	}
+	return domains
+}
+
 func nameServers(resolvConf string) []string {
 	var servers []string
 	for line := range strings.Lines(resolvConf) {

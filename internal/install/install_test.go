@@ -273,6 +273,12 @@ func TestLaterChangesAreNotLost(t *testing.T) {
 	if tree(root).exists("/var/lib/wayfind") {
 		t.Error("purge kept the state")
 	}
+
+	system{"var/lib/private/wayfind/key": "k", "var/lib/wayfind": "->private/wayfind"}.write(t, root)
+	found, err := Uninstall(t.Context(), Target{Root: root, Report: func(Step) {}}, true)
+	if found || err != nil || tree(root).exists("/var/lib/private/wayfind") {
+		t.Errorf("purging what an earlier uninstall kept: found %v, %v", found, err)
+	}
 }
 
 func TestASuffixThatIsDroppedLosesItsRoute(t *testing.T) {
@@ -342,6 +348,7 @@ func FuzzSystemFiles(f *testing.F) {
 	f.Add(`{"version":1,"method":"windows","command":["x"],"changes":[{"before":{"path":"/a"}}]}`)
 	f.Fuzz(func(t *testing.T, text string) {
 		mainSection(text)
+		searchDomains(text)
 		if r, err := parseRecord([]byte(text)); err == nil {
 			r.script()
 		}

@@ -49,7 +49,8 @@ func launchdScript(s Setup) script {
 		// Other users reach the control socket here, and can list nothing.
 		must("chmod", "711", state),
 		may("launchctl", "bootout", job),
-		must("launchctl", "bootstrap", "system", launchdPlist),
+		// bootout returns before the job is gone, and until then this is refused.
+		command{args: []string{"launchctl", "bootstrap", "system", launchdPlist}, patient: true},
 	)
 	return sc
 }

@@ -88,6 +88,9 @@ type command struct {
 	args []string
 	// optional is set when a failure only means that there was nothing to do.
 	optional bool
+	// patient is set when a failure may only mean that the last command's work
+	// is not finished. The command is then repeated, for at most settleTime.
+	patient bool
 }
 
 func must(args ...string) command { return command{args: args} }

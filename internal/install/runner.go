@@ -95,7 +95,7 @@ func (r *runner) run(ctx context.Context, commands []command) error {
 		if !r.live() {
 			continue
 		}
-		if text, err := output(ctx, c.args); err != nil && !c.optional {
+		if text, err := c.execute(ctx); err != nil && !c.optional {
 			return fmt.Errorf("%s: %w", c, errors.Join(err, asError(text)))
 		}
 	}
@@ -130,6 +130,21 @@ func (r *runner) explain(ctx context.Context, sc script, failure error) error {
 	}
 	text, _ := output(ctx, sc.log)
 	return errors.Join(failure, asError(text))
+}
+
+func (c command) execute(ctx context.Context) (string, error) {
+	deadline := time.Now().Add(settleTime)
+	for {
+		text, err := output(ctx, c.args)
+		if err == nil || !c.patient || time.Now().After(deadline) {
+			return text, err
+		}
+		select {
+		case <-ctx.Done():
+			return text, err
+		case <-time.After(retryPause):
+		}
+	}
 }
 
 func output(ctx context.Context, args []string) (string, error) {

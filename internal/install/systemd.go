@@ -25,6 +25,8 @@ const (
 	unit      = "wayfind.service"
 	routeUnit = "wayfind-route.service"
 
+	// runtimeDir exists while the unit runs.
+	runtimeDir = "/run/wayfind"
 	// credentials is where systemd shows a unit the files of LoadCredential.
 	credentials = "/run/credentials/" + unit + "/"
 

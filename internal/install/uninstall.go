@@ -7,6 +7,8 @@ import (
 	"path"
 	"slices"
 	"strings"
+
+	"wayfind/internal/hint"
 )
 
 // Uninstall puts back all that Install changed, and reports whether there was
@@ -15,12 +17,30 @@ func Uninstall(ctx context.Context, t Target, purge bool) (found bool, err error
 	r := &runner{Target: t, tree: tree(t.Root)}
 	rec, err := loadRecord(r.tree)
 	if rec == nil && err == nil {
-		return false, nil
+		if purge {
+			err = r.purgeLeftovers()
+		}
+		return false, err
 	}
 	if err := errors.Join(r.checkPrivilege(), err); err != nil {
 		return true, err
 	}
 	return true, r.remove(context.WithoutCancel(ctx), rec, purge)
+}
+
+// purgeLeftovers removes the keys that an earlier Uninstall kept.
+func (r *runner) purgeLeftovers() error {
+	rec := &record{Setup: Setup{Method: detect(r.tree, false)}}
+	if _, err := os.Lstat(r.tree.locate(rec.Method.layout().state)); err != nil {
+		return nil //nolint:nilerr // There is nothing to remove.
+	}
+	if err := r.checkPrivilege(); err != nil {
+		return err
+	}
+	if r.tree.exists(runtimeDir) {
+		return hint.Wrap(errors.New("the packaged service is running, and uses those keys"), "run `sudo systemctl disable --now wayfind` first")
+	}
+	return r.clearState(rec, true)
 }
 
 // remove gives the system its DNS back first, and stops the service after. The
@@ -105,7 +125,7 @@ func (r *runner) clearState(rec *record, purge bool) error {
 		}
 	}
 	if len(kept) > 0 {
-		r.Report(Step{Action: Keep, What: state, Detail: "it holds what cannot be made again: " + strings.Join(kept, ", ")})
+		r.Report(Step{Action: Keep, What: state, Detail: "it holds what cannot be made again: " + strings.Join(kept, ", ") + "; --purge removes it"})
 		return err
 	}
 	r.Report(Step{Action: Remove, What: state})

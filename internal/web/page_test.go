@@ -163,8 +163,9 @@ func TestThePageInChromium(t *testing.T) {
 	if broken := b.eval("document.querySelector('.broken h3').textContent"); broken != "Owner" {
 		t.Errorf("the chain breaks at %s", broken)
 	}
+	b.shows("report", "RecordsNot reached")
 	b.do(chromedp.KeyEvent(kb.Tab + shortcut + "shop.n" + kb.Enter))
-	b.shows("report", "backs this owner", "Name record", "a private address", "Noise", "Dropped", markupAsText)
+	b.shows("report", "By 1 of 2 registries", "npub180cv…jh6w6 backs nobody", "Name record", "a private address", "Noise", "Dropped", markupAsText)
 	if images := b.eval("document.querySelectorAll('main img').length"); images != "0" {
 		t.Errorf("text became %s images", images)
 	}

@@ -48,11 +48,12 @@ function ceiling(max) {
 
 function draw() {
   const left = margin.left, right = svg.clientWidth - margin.right, top = margin.top, bottom = svg.clientHeight - margin.bottom;
+  if (right <= left || bottom <= top) return;
   const step = (right - left) / span;
   const x = (i) => right - (samples.length - i - 0.5) * step;
   const y = (fraction) => bottom - fraction * (bottom - top);
   const topRate = ceiling(Math.max(2, ...samples.map((s) => s.rate)));
-  const topLatency = ceiling(Math.max(1, ...samples.map((s) => s.latency)));
+  const topLatency = ceiling(Math.max(0.1, ...samples.map((s) => s.latency)));
   const label = (x, y, anchor, text) => shape("text", { x, y, "text-anchor": anchor }, text);
 
   const shapes = [0, 0.5, 1].flatMap((f) => [

@@ -22,15 +22,23 @@ export function fill(node, ...children) {
 
 export const pill = (tone, text) => el(`span.pill.${tone || "neutral"}`, text);
 
-// prose sets the parts of a sentence that stand in backquotes as code.
-export const prose = (text) => text.split("`").map((part, i) => (i % 2 ? el("code", part) : part));
+// A key, a pin or an onion address is a word too long to read.
+const longWord = /((?<![\w-])(?:npub1\w{58}|[a-z2-7]{56}|[0-9a-f]{64}|[\w-]{43})(?![\w-]))/g;
 
-// brief shortens keys, pins and onion addresses, and keeps the whole in the tooltip.
+// brief shortens long words, and keeps the whole in the tooltip.
 export function brief(text) {
-  const node = el("span.mono", text.replace(/\b(npub1\w{4}|\w{8})\w{40,}(\w{5})|^([\w-]{8})[\w-]{30}([\w-]{5})$/g, "$1$3…$2$4"));
+  const node = el("span.mono", text.replace(longWord, (word) => `${word.slice(0, word.startsWith("npub1") ? 9 : 8)}…${word.slice(-5)}`));
   node.title = inert(text);
   return node;
 }
+
+const sentence = (text) => text.split(longWord).map((part, i) => (i % 2 ? brief(part) : part));
+
+// prose sets the parts of a sentence that stand in backquotes as code.
+export const prose = (text) => text.split("`").map((part, i) => (i % 2 ? el("code", part) : sentence(part)));
+
+// capital leaves alone a first word that is an address or a setting.
+export const capital = (text) => text.replace(/^[a-z](?=[a-z]*(?:[:,]? |$))/, (letter) => letter.toUpperCase());
 
 // table takes columns as [heading, class, cell], where cell maps an item to its content.
 export function table(columns, items) {
@@ -44,6 +52,8 @@ export function table(columns, items) {
 }
 
 export const count = (n) => n.toLocaleString("en", { notation: n < 1e5 ? "standard" : "compact" });
+
+export const counted = (n, one, many = `${one}s`) => `${count(n)} ${n === 1 ? one : many}`;
 
 export function milliseconds(ms) {
   if (ms >= 1000) return `${+(ms / 1000).toFixed(1)} s`;

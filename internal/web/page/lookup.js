@@ -1,7 +1,7 @@
 // The lookup box draws a report of `wayfind resolve` as a chain of links, each
 // of which rests on the one before.
 
-import { brief, byId, el, fill, pill, prose, table } from "./dom.js";
+import { brief, byId, capital, counted, el, fill, pill, prose, table } from "./dom.js";
 
 const outcomes = {
   found: ["ok", "Found"],
@@ -30,16 +30,27 @@ const item = (main, ...details) => el("div", el("p", main), details.filter(Boole
 const day = (time) => time.slice(0, 10);
 
 function owner(report) {
-  const votes = (report.votes ?? []).map((vote) =>
-    el("div.detail", brief(vote.registry), vote.owner ? [" backs ", vote.owner === report.owner ? "this owner" : brief(vote.owner)] : " backs nobody"));
-  const basis = report.expires ? `Registered until ${day(report.expires)}` : "The name is the key";
-  return [report.owner && item(brief(report.owner), basis, report.attested_by?.length && ["Attested by ", report.attested_by.map((key) => [brief(key), " "])]), votes];
+  const votes = report.votes ?? [];
+  const dissent = votes.filter((vote) => !vote.owner || vote.owner !== report.owner);
+  const basis = report.authority === "find"
+    ? [votes.length && `By ${votes.length - dissent.length} of ${counted(votes.length, "registry", "registries")}`, report.expires && `Until ${day(report.expires)}`]
+    : ["The name is the key", report.attested_by?.length && ["Attested by ", report.attested_by.map((key) => [brief(key), " "])]];
+  if (!report.owner && !votes.some((vote) => vote.owner)) return votes.length > 0 && item("Nobody", "No registry has a claim");
+  return [
+    report.owner && item(brief(report.owner), ...basis),
+    dissent.map((vote) => el("div.detail", brief(vote.registry), " backs ", vote.owner ? brief(vote.owner) : "nobody")),
+  ];
 }
 
-// signed lists the events in use, once for each kind.
+// These kinds say who the owner is, or where to ask, and are not the owner's records.
+const groundwork = [10002, 30101, 30102];
+
+// signed lists the records in use, once for each kind.
 function signed(report) {
   const used = new Map();
-  for (const event of report.events ?? []) if (event.used) used.set(kindOf(event), [...(used.get(kindOf(event)) ?? []), event]);
+  for (const event of report.events ?? []) {
+    if (event.used && !groundwork.includes(event.kind)) used.set(kindOf(event), [...(used.get(kindOf(event)) ?? []), event]);
+  }
   return [...used].map(([kind, events]) => item(kind, events.length > 1 ? `${events.length} signed events` : events[0].d && brief(events[0].d)));
 }
 
@@ -54,15 +65,16 @@ function links(report) {
     owned && ["Owner", report.owner, owner(report)],
     ["Records", report.status === "found" || signed(report).length, owned ? signed(report) : records],
     ["Endpoints", usable.length, endpoints.map((path) => item(path.skipped ? el("s", brief(path.url)) : brief(path.url), path.skipped))],
-    ["Transport", usable.length, usable.slice(0, 1).map((path) => item(el("b", path.via), ...(path.pins ?? []).map((pin) => ["Key ", brief(pin)]), policy))],
+    ["Transport", usable.length, usable.slice(0, 1).map((path) => item(el("b", capital(path.via)), ...(path.pins ?? []).map((pin) => ["Key ", brief(pin)]), policy))],
   ].filter(Boolean);
 }
 
 function chain(report) {
   const all = links(report);
-  const end = all.findIndex(([, holds]) => !holds);
+  const broken = report.status === "found" ? -1 : all.findIndex(([, holds]) => !holds);
   return el("ol.chain", all.map(([title, holds, content], i) => {
-    const state = holds ? "held" : i === end && report.status !== "found" ? "broken" : "unreached";
+    if (broken >= 0 && i > broken) return el("li.unreached", el("h3", title), el("p.quiet", "Not reached"));
+    const state = holds ? "held" : i === broken ? "broken" : "unreached";
     const link = el(`li.${state}`, el("h3", title), content);
     if (link.children.length === 1) link.append(el("p.quiet", "None"));
     return link;
@@ -72,22 +84,22 @@ function chain(report) {
 function dropped(report) {
   const events = (report.events ?? []).filter((event) => !event.used);
   return events.length > 0 && el("div", el("h3", "Dropped"), table([
-    ["Event", "tight", (event) => [kindOf(event), " ", el("span.mono.quiet", event.id.slice(0, 8))]],
+    ["Event", "tight", (event) => [kindOf(event), " ", el("span.quiet", brief([event.d?.slice(0, 40), event.id.slice(0, 8)].filter(Boolean).join(" · ")))]],
     ["Made", "tight", (event) => (event.created_at ? new Date(event.created_at).toLocaleString([], { hour12: false }) : "–")],
-    ["Why", "wide", (event) => event.reason],
+    ["Why", "wide", (event) => prose(capital(event.reason))],
   ], events));
 }
 
 function show(report) {
   const [tone, word] = outcomes[report.status] ?? outcomes.failed;
   const records = report.records ?? [];
-  fill(byId("outcome"), pill(tone, word), report.stale && pill("warning", "Stale"), report.reason && el("span", prose(report.reason)));
+  fill(byId("outcome"), pill(tone, word), report.stale && pill("warning", "Stale"), report.reason && el("span", prose(capital(report.reason))));
   fill(byId("report"),
     (report.warnings ?? []).map((warning) => el("p", pill("warning", "Warning"), " ", prose(warning))),
     chain(report),
     dropped(report),
-    records.length > 0 && el("details", el("summary", `${records.length} DNS record${records.length > 1 ? "s" : ""}`),
-      el("ul.mono", records.map((record) => el("li", record.replaceAll("\t", " "))))));
+    records.length > 0 && el("details", el("summary", counted(records.length, "DNS record")),
+      el("ul.mono", records.map((record) => el("li", record.replaceAll("\t", "  "))))));
 }
 
 let pending = null;

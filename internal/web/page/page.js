@@ -1,5 +1,5 @@
 import { addSample, restart } from "./chart.js";
-import { brief, byId, clock, count, el, fill, milliseconds, pill, prose, table } from "./dom.js";
+import { brief, byId, capital, clock, count, counted, el, fill, milliseconds, pill, prose, table } from "./dom.js";
 import "./lookup.js";
 
 const interval = 1000;
@@ -15,7 +15,6 @@ const noticeKinds = {
 };
 const transports = { tls: "TLS", noise: "Noise", plain: "Plain", tor: "Tor" };
 
-const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 const empty = (text) => el("p.empty", prose(text));
 const entry = (name, badge, ...details) =>
   el("li", brief(name), badge, details.filter((detail) => detail?.length).map((detail) => el("p.detail", detail)));
@@ -32,8 +31,7 @@ function show(id, data, render) {
 
 function uptime(seconds) {
   const [size, unit] = [[86400, "day"], [3600, "hour"], [60, "minute"]].find(([size]) => seconds >= size) ?? [];
-  const n = Math.floor(seconds / size);
-  return unit ? `up ${n} ${unit}${n > 1 ? "s" : ""}` : "just started";
+  return unit ? `up ${counted(Math.floor(seconds / size), unit)}` : "just started";
 }
 
 const step = ({ part, level, summary, remedy }) =>
@@ -42,7 +40,7 @@ const step = ({ part, level, summary, remedy }) =>
 
 function notice({ kind, name, text }) {
   const [tone, word] = noticeKinds[kind] ?? ["warning", capital(kind)];
-  return entry(name, pill(tone, word), prose(text));
+  return entry(name, pill(tone, word), prose(capital(text)));
 }
 
 function relay(r) {
@@ -54,7 +52,7 @@ function relay(r) {
 
 function upstream(u) {
   const [tone, word] = u.loop ? ["problem", "Loop"] : !u.healthy ? ["problem", "Failing"] : u.replies ? ["ok", "Answering"] : ["", "Not asked yet"];
-  return entry(u.address, pill(tone, word), facts(u.replies && milliseconds(u.latency_ms), `${count(u.replies)} replies`, u.suffix && `for ${u.suffix}`), u.error);
+  return entry(u.address, pill(tone, word), facts(u.replies && milliseconds(u.latency_ms), counted(u.replies, "reply", "replies"), u.suffix && `for ${u.suffix}`), u.error);
 }
 
 // repeats folds each run of like connections into one, as a browser makes many.
@@ -69,16 +67,16 @@ function repeats(attempts) {
 }
 
 function connections([kept, attempts, all]) {
-  if (!kept) return empty("No list is kept, because `http.recent_names` is false.");
-  if (!attempts.length) return empty("Connections through the proxy appear here. The list is kept in memory only.");
   const runs = repeats(attempts);
   byId("more").hidden = runs.length <= shownConnections;
+  if (!kept) return empty("No list is kept, because `http.recent_names` is false.");
+  if (!attempts.length) return empty("Connections through the proxy appear here. The list is kept in memory only.");
   return table([
     ["Time", "tight", (a) => el("span.quiet", clock(a.time))],
     ["Name", "name", (a) => [brief(`${a.name}:${a.port}`), a.times > 1 && el("span.quiet", ` ×${a.times}`)]],
     ["Transport", "tight", (a) => a.transport?.split("+").map((t) => transports[t] ?? t).join(" over ") ?? "–"],
     ["Verdict", "tight", (a) => pill({ connected: "ok", refused: "problem" }[a.verdict] ?? "warning", capital(a.verdict))],
-    ["Why", "wide", (a) => [prose(a.reason), a.endpoint && [" ", el("span.quiet", brief(a.endpoint))]]],
+    ["Why", "wide", (a) => [prose(capital(a.reason)), a.endpoint && el("span.quiet", " · ", brief(a.endpoint))]],
   ], all ? runs : runs.slice(0, shownConnections));
 }
 
@@ -97,7 +95,9 @@ function render() {
     (totals) => totals.map(([name, n]) => el("div", el("dt", name), el("dd", count(n)))));
   const faults = [["Reload failed", status.settings.config_file, status.reload_error], ["Not saved", "cache.db", status.cache.disk_error]]
     .filter(([, , text]) => text).map(([kind, name, text]) => ({ kind, name: name ?? "", text }));
-  show("notices", [...faults, ...(status.notices ?? [])], list(notice, "No stale answers, disputed names, changed keys or expiring names."));
+  show("notices", [...faults, ...(status.notices ?? [])], list(notice, status.settings.recent_names
+    ? "No stale answers, disputed names, changed keys or expiring names."
+    : "None of your names is expiring. Others are not listed, because `http.recent_names` is false."));
   show("recent", [status.settings.recent_names, status.recent ?? [], showAll], connections);
   show("relays", status.relays ?? [], list(relay, "There are none. Name some under `relays` in the configuration."));
   show("upstreams", forward.upstreams ?? [], list(upstream, "There are none. Name some under `dns.upstreams`."));
