@@ -31,47 +31,62 @@ func packageRunsDemo(t *testing.T, path string) {
 	}
 }
 
-func TestPackages(t *testing.T) {
+// packageClone returns a fresh clone of the last commit.
+func packageClone(t *testing.T) string {
+	t.Helper()
 	source, err := filepath.Abs("..")
 	if _, gitErr := os.Stat("../.git"); err != nil || gitErr != nil {
 		t.Skip("this is not a git checkout")
 	}
 	clone := filepath.Join(t.TempDir(), "wayfind")
-	run(t, testkit.Need(t, "git"), "clone", "--quiet", "file://"+source, clone).must(t)
+	run(t, testkit.Need(t, "git"), "clone", "--quiet", "--depth", "1", "file://"+source, clone).must(t)
+	return clone
+}
 
-	t.Run("make install", func(t *testing.T) {
-		prefix := filepath.Join(t.TempDir(), "a prefix")
-		packageMake(t, clone, "install", "PREFIX="+prefix)
-		packageRunsDemo(t, prefix+"/bin/wayfind")
-		page := run(t, testkit.Need(t, "man"), "--warnings", "--manpath", prefix+"/share/man", "wayfind-install")
-		if !strings.Contains(page.stdout, "--dry-run") || page.stderr != "" {
-			t.Error(page)
-		}
-		packageMake(t, clone, "uninstall", "PREFIX="+prefix)
-		if left := run(t, "find", prefix, "-type", "f").must(t); left != "" {
-			t.Errorf("make uninstall left\n%s", left)
-		}
-	})
+func TestPackageByMakeInstall(t *testing.T) {
+	t.Parallel()
+	clone, prefix := packageClone(t), filepath.Join(t.TempDir(), "a prefix")
+	packageMake(t, clone, "install", "PREFIX="+prefix)
+	packageRunsDemo(t, prefix+"/bin/wayfind")
+	page := run(t, testkit.Need(t, "man"), "--warnings", "--manpath", prefix+"/share/man", "wayfind-install")
+	if !strings.Contains(page.stdout, "--dry-run") || page.stderr != "" {
+		t.Error(page)
+	}
+	packageMake(t, clone, "uninstall", "PREFIX="+prefix)
+	if left := run(t, "find", prefix, "-type", "f").must(t); left != "" {
+		t.Errorf("make uninstall left\n%s", left)
+	}
+}
 
-	t.Run("deb", func(t *testing.T) {
-		packageMake(t, clone, "dist", "PLATFORMS=linux-"+runtime.GOARCH, "PACKAGERS=deb")
-		dist, root := filepath.Join(clone, "dist"), t.TempDir()
-		debs, _ := filepath.Glob(dist + "/*.deb")
-		if sums := run(t, "sh", "-c", `cd "$0" && sha256sum -c SHA256SUMS`, dist).must(t); len(debs) != 1 || !strings.Contains(sums, ".deb: OK") {
-			t.Fatalf("got %q, and the sums\n%s", debs, sums)
+func TestPackagesByMakeDist(t *testing.T) {
+	t.Parallel()
+	if os.Getenv("WAYFIND_TEST_PACKAGES") == "" {
+		t.Skip("this builds nfpm, which takes minutes the first time; `make test-packages` runs it")
+	}
+	clone := packageClone(t)
+	packageMake(t, clone, "dist", "PLATFORMS=linux-"+runtime.GOARCH)
+	dist, root := filepath.Join(clone, "dist"), t.TempDir()
+	debs, _ := filepath.Glob(dist + "/*.deb")
+	rpms, _ := filepath.Glob(dist + "/*.rpm")
+	if len(debs) != 1 || len(rpms) != 1 {
+		t.Fatalf("got %q and %q", debs, rpms)
+	}
+	wantText(t, run(t, "sh", "-c", `cd "$0" && sha256sum -c SHA256SUMS`, dist).must(t), ".deb: OK", ".rpm: OK", runtime.GOARCH+": OK")
+
+	files := []string{
+		"/usr/bin/wayfind", "/etc/wayfind/config.toml", "/usr/lib/systemd/system/wayfind.service", "/usr/share/man/man1/wayfind.1.gz",
+		"/usr/share/bash-completion/completions/wayfind", "/usr/share/fish/vendor_completions.d/wayfind.fish",
+	}
+	rpm := run(t, testkit.Need(t, "rpm"), "--dbpath", t.TempDir(), "--query", "--list", "--scripts", "--package", rpms[0]).must(t)
+	wantText(t, rpm, append(files, "/usr/share/zsh/site-functions/_wayfind", "wayfind uninstall")...)
+	run(t, testkit.Need(t, "dpkg-deb"), "--extract", debs[0], root).must(t)
+	for _, path := range append(files, "/usr/share/zsh/vendor-completions/_wayfind") {
+		if info, err := os.Stat(root + path); err != nil || info.Size() == 0 {
+			t.Errorf("the .deb lacks %s", path)
 		}
-		run(t, testkit.Need(t, "dpkg-deb"), "--extract", debs[0], root).must(t)
-		for _, path := range []string{
-			"usr/lib/systemd/system/wayfind.service", "usr/share/man/man1/wayfind.1.gz", "usr/share/bash-completion/completions/wayfind",
-			"usr/share/zsh/vendor-completions/_wayfind", "usr/share/fish/vendor_completions.d/wayfind.fish",
-		} {
-			if info, err := os.Stat(filepath.Join(root, path)); err != nil || info.Size() == 0 {
-				t.Errorf("the package lacks %s", path)
-			}
-		}
-		packageRunsDemo(t, root+"/usr/bin/wayfind")
-		t.Run("installed and removed", func(t *testing.T) { packageLifeCycle(t, debs[0]) })
-	})
+	}
+	packageRunsDemo(t, root+"/usr/bin/wayfind")
+	t.Run("installed and removed", func(t *testing.T) { packageLifeCycle(t, debs[0]) })
 }
 
 func packageLifeCycle(t *testing.T, deb string) {

@@ -4,13 +4,14 @@ PREFIX ?= /usr/local
 DIST ?= dist
 PLATFORMS ?= linux-amd64 linux-arm64 darwin-amd64 darwin-arm64 windows-amd64 windows-arm64
 PACKAGERS ?= deb rpm
-NFPM ?= go run github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
+# These are the binary's flags, so that the two share the standard library's build.
+NFPM ?= CGO_ENABLED=0 go run -trimpath github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 SHA256SUM ?= $(shell command -v sha256sum || echo shasum -a 256)
 
 # A package's version must begin with a number, and an untagged build's may not.
 PACKAGE_VERSION = $(shell echo '$(VERSION)' | sed -E -e 's/^v//' -e 's/[^0-9A-Za-z.]+/+/g' -e '/^[0-9]+\./!s/^/0.0.0+/')
 
-.PHONY: install uninstall dist test-install
+.PHONY: install uninstall dist nfpm test-packages test-install
 
 # share-files DIR writes the manual pages and the shell completions.
 define share-files
@@ -49,10 +50,17 @@ dist: bin/wayfind
 	rm -r "$(DIST)/share"
 	cd "$(DIST)" && $(SHA256SUM) wayfind[-_]* >SHA256SUMS
 
+# Builds the packager ahead of a test that should not have to wait for it.
+nfpm: go
+	$(NFPM) --version >/dev/null
+
+test-packages: bin/wayfind nfpm
+	WAYFIND_TEST_PACKAGES=1 go test -race -count 1 ./e2e -run '^TestPackage'
+
 # The installation tests, on a Debian that also has systemd-resolved and
 # NetworkManager. Needs root and debootstrap.
 TEST_ROOTFS ?= /var/tmp/wayfind-test-rootfs
 test-install:
-	test -x "$(TEST_ROOTFS)/usr/bin/nmcli" || unshare --mount --pid --fork debootstrap --variant=minbase \
+	test -x "$(TEST_ROOTFS)/usr/bin/nmcli" -a ! -e "$(TEST_ROOTFS)/debootstrap" || unshare --mount --pid --fork debootstrap --variant=minbase \
 		--include=systemd-sysv,libpam-systemd,dbus,systemd-resolved,network-manager,dnsmasq-base,curl,iproute2,procps,tor bookworm "$(TEST_ROOTFS)"
-	WAYFIND_TEST_ROOTFS="$(TEST_ROOTFS)" go test ./e2e -run '^TestInstall'
+	WAYFIND_TEST_ROOTFS="$(TEST_ROOTFS)" go test -count 1 ./e2e -run '^TestInstall' $(ARGS)
