@@ -47,6 +47,7 @@ func TestPackageByMakeInstall(t *testing.T) {
 	t.Parallel()
 	clone, prefix := packageClone(t), filepath.Join(t.TempDir(), "a prefix")
 	packageMake(t, clone, "install", "PREFIX="+prefix)
+	packageMake(t, clone, "install", "PREFIX="+prefix, "SUDO_USER=someone", "PATH=/usr/bin:/bin")
 	packageRunsDemo(t, prefix+"/bin/wayfind")
 	page := run(t, testkit.Need(t, "man"), "--warnings", "--manpath", prefix+"/share/man", "wayfind-install")
 	if !strings.Contains(page.stdout, "--dry-run") || page.stderr != "" {

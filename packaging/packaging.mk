@@ -22,7 +22,8 @@ define share-files
 	umask 022 && bin/wayfind completion fish >"$(1)/fish/vendor_completions.d/wayfind.fish"
 endef
 
-install: bin/wayfind
+# Under sudo, what the user built is installed: root's PATH seldom has Go.
+install: $(if $(and $(SUDO_USER),$(wildcard bin/wayfind)),,bin/wayfind)
 	install -d "$(DESTDIR)$(PREFIX)/bin"
 	install -m 755 bin/wayfind "$(DESTDIR)$(PREFIX)/bin/wayfind"
 	$(call share-files,$(DESTDIR)$(PREFIX)/share)
