@@ -2,6 +2,7 @@ package cache
 
 import (
 	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -51,7 +52,7 @@ func openFile(path string) (*file, error) {
 	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
 		return nil, err
 	}
-	if err := checkLength(path); err != nil {
+	if err := precheck(path); err != nil {
 		return nil, err
 	}
 	options := bolt.Options{FreelistType: bolt.FreelistMapType}
@@ -78,8 +79,8 @@ func openFile(path string) (*file, error) {
 	return f, nil
 }
 
-// checkLength finds a truncated file without writing to it.
-func checkLength(path string) error {
+// precheck finds, without writing, damage that bbolt would fault on or hide.
+func precheck(path string) error {
 	info, err := os.Stat(path)
 	if errors.Is(err, fs.ErrNotExist) || (err == nil && info.Size() == 0) {
 		return nil
@@ -95,8 +96,29 @@ func checkLength(path string) error {
 		if tx.Size() > info.Size() {
 			return fmt.Errorf("%w: it has %d of its %d bytes", errDamaged, info.Size(), tx.Size())
 		}
-		return nil
+		return checkMetaPages(path, f.db.Info().PageSize)
 	})
+}
+
+// checkMetaPages wants both. bbolt silently makes do with the older one, which
+// would undo the last write.
+func checkMetaPages(path string, pageSize int) error {
+	const magic, magicOffset = 0xED0CDAED, 16
+	raw, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer raw.Close()
+	for page := range 2 {
+		var word [4]byte
+		if _, err := raw.ReadAt(word[:], int64(page*pageSize+magicOffset)); err != nil {
+			return err
+		}
+		if binary.NativeEndian.Uint32(word[:]) != magic {
+			return fmt.Errorf("%w: page %d is not a meta page", errDamaged, page)
+		}
+	}
+	return nil
 }
 
 func openBolt(path string, options bolt.Options) (*file, error) {
@@ -147,7 +169,14 @@ func (f *file) view(read func(*bolt.Tx) error) error {
 }
 
 func (f *file) update(write func(*bolt.Tx) error) error {
-	if err := guard(func() error { return f.db.Update(write) }); err != nil {
+	err := guard(func() error { return f.db.Update(write) })
+	// A damaged list of free pages shows as a write to an impossible offset.
+	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
+		if errno, _ := errors.AsType[syscall.Errno](pathErr); errno == 0 || errno == syscall.EFBIG || errno == syscall.EINVAL {
+			return fmt.Errorf("%w: %w", errDamaged, err)
+		}
+	}
+	if err != nil {
 		return err
 	}
 	return f.view(func(tx *bolt.Tx) error {

@@ -103,7 +103,8 @@ func (q *query) flatten(ctx context.Context, s service, qtype uint16) (rep reply
 			}
 		}
 	}
-	if len(rep.rrs) == 0 {
+	// Addresses that may not be served do not make up for a failure.
+	if rep = finish(rep, outcome{}, s.target.policy); len(rep.rrs) == 0 && failed.rcode != dns.RcodeSuccess {
 		return failed
 	}
 	return rep

@@ -5,6 +5,7 @@ package relayurl
 import (
 	"fmt"
 	"net"
+	"net/netip"
 	"net/url"
 	"strconv"
 	"strings"
@@ -13,7 +14,10 @@ import (
 	"wayfind/internal/safetext"
 )
 
-const maxLength = 512
+const (
+	maxLength      = 512
+	hostCharacters = "abcdefghijklmnopqrstuvwxyz0123456789-_."
+)
 
 // Normalize returns raw with its scheme and host in lower case, and without a
 // default port, trailing slash or fragment. The path keeps its case, which
@@ -44,8 +48,10 @@ func Normalize(raw string) (string, error) {
 	default:
 		return fail("it must begin with wss:// or ws://")
 	}
-	host, port := strings.TrimSuffix(strings.ToLower(u.Hostname()), "."), u.Port()
-	if host == "" || strings.ContainsAny(host, `,;"'<>`) {
+	host, port := strings.TrimRight(strings.ToLower(u.Hostname()), "."), u.Port()
+	if addr, err := netip.ParseAddr(host); err == nil && addr.Zone() == "" {
+		host = addr.String()
+	} else if host == "" || strings.Trim(host, hostCharacters) != "" {
 		return fail("it does not name one host")
 	}
 	if u.User != nil {
@@ -54,10 +60,11 @@ func Normalize(raw string) (string, error) {
 	if port == "" {
 		port = defaultPort
 	}
-	if n, err := strconv.ParseUint(port, 10, 16); err != nil || n == 0 {
+	n, err := strconv.ParseUint(port, 10, 16)
+	if err != nil || n == 0 {
 		return fail("its port is not from 1 to 65535")
 	}
-	normal := u.Scheme + "://" + strings.TrimSuffix(net.JoinHostPort(host, port), ":"+defaultPort)
+	normal := u.Scheme + "://" + strings.TrimSuffix(net.JoinHostPort(host, strconv.Itoa(int(n))), ":"+defaultPort)
 	normal += strings.TrimRight(u.EscapedPath(), "/")
 	if u.RawQuery != "" {
 		normal += "?" + u.RawQuery

@@ -21,7 +21,10 @@ type Scripted struct {
 	Greet func(*Client)
 	Other func(*Client, nostr.Envelope)
 
-	mu       sync.Mutex
+	ctx       context.Context
+	onRequest func(*Client, *nostr.ReqEnvelope)
+
+	mu       sync.Mutex // guards what follows
 	requests []*nostr.ReqEnvelope
 	clients  int
 }
@@ -36,18 +39,24 @@ type Client struct {
 // Script starts a relay that calls onRequest for each REQ, on the goroutine
 // that reads the connection: while it blocks, not even a ping is answered.
 func Script(t testing.TB, onRequest func(*Client, *nostr.ReqEnvelope)) *Scripted {
-	s := new(Scripted)
-	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if ws, err := websocket.Accept(w, r, nil); err == nil {
-			s.serve(&Client{t.Context(), ws}, onRequest)
-		}
-	}))
+	s := NewScripted(t, onRequest)
+	server := httptest.NewServer(s)
 	t.Cleanup(server.Close)
 	s.URL = "ws" + strings.TrimPrefix(server.URL, "http")
 	return s
 }
 
-func (s *Scripted) serve(c *Client, onRequest func(*Client, *nostr.ReqEnvelope)) {
+// NewScripted is Script for a test that serves the relay itself.
+func NewScripted(t testing.TB, onRequest func(*Client, *nostr.ReqEnvelope)) *Scripted {
+	return &Scripted{ctx: t.Context(), onRequest: onRequest}
+}
+
+func (s *Scripted) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	ws, err := websocket.Accept(w, r, nil)
+	if err != nil {
+		return
+	}
+	c := &Client{s.ctx, ws}
 	defer c.Hangup()
 	c.ws.SetReadLimit(1 << 20)
 	s.mu.Lock()
@@ -66,7 +75,7 @@ func (s *Scripted) serve(c *Client, onRequest func(*Client, *nostr.ReqEnvelope))
 			s.mu.Lock()
 			s.requests = append(s.requests, req)
 			s.mu.Unlock()
-			onRequest(c, req)
+			s.onRequest(c, req)
 		} else if s.Other != nil {
 			s.Other(c, message)
 		}
