@@ -7,7 +7,7 @@ build: bin/wayfind
 
 # The go command knows when the binary is up to date.
 bin/wayfind: go
-	CGO_ENABLED=0 go build -ldflags "-X main.version=$(VERSION)" -o $@ ./cmd/wayfind
+	CGO_ENABLED=0 go build -trimpath -ldflags "-X main.version=$(VERSION)" -o $@ ./cmd/wayfind
 
 run: bin/wayfind
 	bin/wayfind serve $(ARGS)
@@ -27,6 +27,9 @@ lint: go
 
 bench: go
 	go run ./bench $(ARGS)
+
+simulate: go
+	go run ./internal/registry/simulate $(ARGS)
 
 soak: go
 	go test -tags soak -count 1 -timeout 2h -v ./e2e -run TestSoak $(ARGS)

@@ -83,7 +83,7 @@ func (c *Cache) Close() { c.disk.close() }
 
 // Read returns what is known of a topic, without waiting for relays, and
 // starts watching it. hints are further relays to ask about it. While the
-// snapshot is not Settled, wake is signalled when there may be more to read.
+// snapshot is unsettled or late, wake is signalled when there may be more to read.
 func (c *Cache) Read(topic event.Topic, hints []string, wake chan<- struct{}) event.Snapshot {
 	now := c.opts.Now()
 	e, fresh := c.enter(topic)

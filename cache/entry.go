@@ -123,10 +123,11 @@ func (e *entry) snapshot(wake chan<- struct{}) event.Snapshot {
 	}
 	s := event.Snapshot{Events: e.events, Rejected: e.rejected, Truncated: e.truncated, Version: e.version, Memo: e.memo}
 	s.Answered, s.Settled = e.watch.State()
+	s.Late = e.watch.Late()
 	if confirmed := cmp.Or(e.watch.Confirmed(), e.saved); confirmed != 0 {
 		s.Confirmed = time.Unix(confirmed, 0)
 	}
-	if !s.Settled && wake != nil && !slices.Contains(e.readers, wake) {
+	if (!s.Settled || s.Late) && wake != nil && !slices.Contains(e.readers, wake) {
 		e.readers = append(e.readers, wake)
 	}
 	if e.gone {

@@ -15,11 +15,7 @@ import (
 	"wayfind/internal/safetext"
 )
 
-// invalid says that s is not what was wanted, without ever quoting a secret key.
 func invalid(s, wanted string) error {
-	if strings.Contains(strings.ToLower(s), "nsec1") {
-		return fmt.Errorf("a secret key is not %s", wanted)
-	}
 	return fmt.Errorf(`"%s" is not %s`, safetext.Clip(s, 80), wanted)
 }
 

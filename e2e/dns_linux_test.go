@@ -6,7 +6,6 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
-	"syscall"
 	"testing"
 
 	"github.com/miekg/dns"
@@ -47,29 +46,9 @@ func TestDNSOutOfDescriptors(t *testing.T) {
 	wantText(t, s.short("+tcp", s.owner.host), "192.0.2.1")
 }
 
-// inDNSNamespace runs the test again with a network and mounts of its own. It
-// returns true in that second run, and false in the first.
-func inDNSNamespace(t *testing.T) bool {
-	const marker = "WAYFIND_DNS_NAMESPACE"
-	ip := testkit.Need(t, "ip")
-	if os.Getenv(marker) != "" {
-		run(t, ip, "link", "set", "lo", "up").must(t)
-		return true
-	}
-	if os.Geteuid() != 0 {
-		testkit.Unavailable(t, "namespaces need root")
-	}
-	cmd := command(t.Context(), t, os.Args[0], "-test.run=^"+t.Name()+"$", "-test.timeout=5m")
-	cmd.Env = append(cmd.Env, marker+"=1", "WAYFIND_BINARY="+binary, "CI="+os.Getenv("CI"))
-	// Unsharing the mounts this way also makes them private.
-	cmd.SysProcAttr = &syscall.SysProcAttr{Unshareflags: unix.CLONE_NEWNS | unix.CLONE_NEWNET}
-	finish(t, cmd).must(t)
-	return false
-}
-
 func TestDNSAsTheSystemResolver(t *testing.T) {
 	t.Parallel()
-	if !inDNSNamespace(t) {
+	if !inNamespace(t) {
 		return
 	}
 	dir := shortTempDir(t)

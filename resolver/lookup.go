@@ -9,6 +9,7 @@ import (
 
 	"github.com/nbd-wtf/go-nostr"
 
+	"wayfind/config"
 	"wayfind/internal/answer"
 	"wayfind/internal/event"
 	"wayfind/internal/keys"
@@ -40,6 +41,16 @@ const (
 	// forAll is for connections: one relay alone could replay an old key.
 	forAll
 )
+
+// overtime is how much longer than usual a lookup waits for a first relay when
+// it would otherwise fail. A stub resolver gives up after 5 s in all, and a
+// proxy's client much later.
+func (w wait) overtime() time.Duration {
+	if w == forFirst {
+		return 2 * time.Second
+	}
+	return 8 * time.Second
+}
 
 // An outcome is what became of a name.
 type outcome struct {
@@ -75,6 +86,8 @@ type lookup struct {
 	// pending is set if a topic could not be used yet, unsettled if one is
 	// still waiting for a relay, and unanswered if one has heard from none.
 	pending, unsettled, unanswered bool
+	// late is set if a relay might yet answer for a topic that has settled.
+	late bool
 	// confirmed is the oldest time at which an unanswered topic was current.
 	confirmed time.Time
 	lease     answer.Lease
@@ -95,14 +108,18 @@ func (r *Resolver) newLookup(s *settings, wake chan<- struct{}) *lookup {
 // evaluate runs decide until its outcome may be given, or ctx ends.
 func (r *Resolver) evaluate(ctx context.Context, s *settings, w wait, decide func(*lookup) outcome) (*lookup, outcome) {
 	wake := make(chan struct{}, 1)
-	var grace <-chan time.Time
-	for impatient := false; ; {
+	var grace, overtime <-chan time.Time
+	for impatient, expired := false, false; ; {
 		l := r.newLookup(s, wake)
 		l.impatient, l.cachedOnly = impatient, ctx.Err() != nil
 		o := decide(l)
 		sure := o.found() && !o.stale && !o.doubtful && !l.pending
-		if !l.unsettled || (sure && w == forFirst) {
+		hopeful := l.late && o.status == answer.Unknown && !expired
+		if (!l.unsettled && !hopeful) || (sure && w == forFirst) {
 			return l, l.conclude(o)
+		}
+		if hopeful && overtime == nil {
+			overtime = time.After(w.overtime())
 		}
 		if grace == nil && !l.cachedOnly {
 			grace = time.After(eoseGrace)
@@ -111,6 +128,8 @@ func (r *Resolver) evaluate(ctx context.Context, s *settings, w wait, decide fun
 		case <-wake:
 		case <-grace:
 			impatient = true
+		case <-overtime:
+			expired = true
 		case <-ctx.Done():
 			if !o.found() || l.pending || w == forAll {
 				o = unknown("the relays did not answer in time")
@@ -131,6 +150,12 @@ func (l *lookup) conclude(o outcome) outcome {
 	switch {
 	case o.status == answer.Unknown:
 		l.lease.Until = 0
+		if l.Policy.Tor == config.TorOnly || slices.ContainsFunc(l.topics, func(t event.Topic) bool { return t.Class.Tor }) {
+			o.reason += `; with tor = "only", relays are asked through Tor`
+			if problem := l.opts.TorError(); problem != "" {
+				o.reason += ", and " + problem
+			}
+		}
 	case o.stale, l.unanswered && !o.found():
 		l.reviewAt(l.now.Add(staleLease))
 	}
@@ -148,7 +173,7 @@ func (l *lookup) read(topic event.Topic, hints []string) (event.Snapshot, bool) 
 		l.lease.On = append(l.lease.On, s.Version)
 		l.topics = append(l.topics, topic)
 	}
-	l.unsettled = l.unsettled || !s.Settled
+	l.unsettled, l.late = l.unsettled || !s.Settled, l.late || s.Late
 	if !s.Answered {
 		l.unanswered = true
 		if !s.Confirmed.IsZero() && (l.confirmed.IsZero() || s.Confirmed.Before(l.confirmed)) {

@@ -57,6 +57,23 @@ func TestUnfinishedLookupIsNoAbsence(t *testing.T) {
 	})
 }
 
+func TestFirstRelayMayBeLate(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		w := newWorld(t, "")
+		w.relaysDown()
+		w.late = true
+		route, _ := pending(t, func() string { return w.path("home.nostr", 443) })
+		start := time.Now()
+		if w.want("home.nostr A", "SERVFAIL…"); time.Since(start) != forFirst.overtime() {
+			t.Errorf("DNS waited %v", time.Since(start))
+		}
+		w.service("web", "https://192.0.2.1", pinA)
+		if got := <-route; got != "https://192.0.2.1:443[A]" {
+			t.Errorf("the connection did not wait: %s", got)
+		}
+	})
+}
+
 func TestLeasesEnd(t *testing.T) {
 	w := newWorld(t, "")
 	for what, change := range map[string]func(){

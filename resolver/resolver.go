@@ -51,8 +51,10 @@ type Options struct {
 	Changes *answer.Signal
 	// Notice is told what the user should see about a name.
 	Notice func(answer.Notice)
-	Log    *slog.Logger
-	Now    func() time.Time
+	// TorError, if set, says what is wrong with Tor, or returns "".
+	TorError func() string
+	Log      *slog.Logger
+	Now      func() time.Time
 }
 
 // A Resolver is safe for concurrent use.
@@ -104,6 +106,9 @@ func New(cfg *config.Config, reader *keys.Secret, opts Options) *Resolver {
 	}
 	if opts.Notice == nil {
 		opts.Notice = func(answer.Notice) {}
+	}
+	if opts.TorError == nil {
+		opts.TorError = func() string { return "" }
 	}
 	r := &Resolver{opts: opts}
 	r.Configure(cfg, reader)

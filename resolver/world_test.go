@@ -47,11 +47,11 @@ type world struct {
 	events  []event.Held
 	version *answer.Version
 	// downSince is set while no relay answers, and waiting while one has yet to.
-	downSince time.Time
-	waiting   bool
-	wake      []chan<- struct{}
-	reads     []event.Topic
-	hints     []string
+	downSince     time.Time
+	waiting, late bool
+	wake          []chan<- struct{}
+	reads         []event.Topic
+	hints         []string
 	// zones holds what each name server knows, in zone-file text; "" is the upstream.
 	zones   map[string][]string
 	asked   []string
@@ -236,7 +236,7 @@ func (w *source) Read(topic event.Topic, hints []string, wake chan<- struct{}) e
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.reads, w.hints, w.wake = append(w.reads, topic), append(w.hints, hints...), append(w.wake, wake)
-	s := event.Snapshot{Answered: w.downSince.IsZero(), Settled: !w.waiting, Version: w.version, Memo: new(atomic.Value)}
+	s := event.Snapshot{Answered: w.downSince.IsZero(), Settled: !w.waiting, Late: w.late, Version: w.version, Memo: new(atomic.Value)}
 	for _, held := range w.events {
 		if slices.Contains(topic.Class.Keys(held.Event), topic.Key) {
 			s.Events, s.Confirmed = append(s.Events, held), w.downSince

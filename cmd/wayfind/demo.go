@@ -35,8 +35,10 @@ func (a *app) demo(ctx context.Context, noTor bool) error {
 	starting, cancel := context.WithTimeout(ctx, demoPatience)
 	defer cancel()
 	a.note("Starting relays, registries, witnesses and sites on loopback…")
+	_, torMissing := exec.LookPath("tor")
 	d, err := demo.Start(starting, demo.Options{
 		Flags: a.flags, Log: a.loggerFrom(slog.LevelInfo), Background: a.quietLogger(), Version: buildVersion(),
+		Tor: !noTor && torMissing == nil,
 	})
 	if err != nil && ctx.Err() != nil {
 		return nil
@@ -70,7 +72,7 @@ func (a *app) demo(ctx context.Context, noTor bool) error {
 	a.say("    %s --config %s resolve %s", os.Args[0], d.ConfigFile, demo.FINDName)
 	step("The demo is ready. Paste the commands in another terminal; Ctrl-C ends it.")
 
-	if _, err := exec.LookPath("tor"); err != nil && !noTor {
+	if torMissing != nil && !noTor {
 		a.say("With tor installed, it would also have an onion service.")
 	} else if !noTor {
 		a.say("An onion service follows in about a minute, on a private Tor network.")

@@ -8,7 +8,6 @@ import (
 	"errors"
 	"os"
 	"os/signal"
-	"slices"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -67,16 +66,28 @@ func (a *app) rootCommand() *cobra.Command {
 	flags.StringVar(&a.flags.KeyFile, "key-file", "", "read your Nostr key from `FILE`")
 	flags.BoolVar(&a.json, "json", false, "print results as JSON")
 	flags.BoolVarP(&a.verbose, "verbose", "v", false, "log details, visited names included")
-	root.AddCommand(a.serveCommand(), a.demoCommand(), a.resolveCommand(), a.connectCommand(), a.flushCommand(), a.keyCommand(), a.versionCommand())
-	root.AddCommand(slices.Concat(
-		a.relayCommands(),
-		a.caCommands(),
-		a.certCommands(),
-		a.findCommands(),
-		a.publishCommands(),
-		a.reputationCommands(),
-		a.systemCommands(),
-	)...)
+	section := func(title string, commands ...*cobra.Command) {
+		root.AddGroup(&cobra.Group{ID: title, Title: title + ":"})
+		for _, cmd := range commands {
+			cmd.GroupID = title
+		}
+		root.AddCommand(commands...)
+	}
+	section("Resolving and connecting", a.serveCommand(), a.demoCommand(), a.resolveCommand(), a.connectCommand(), a.flushCommand())
+	section("Setting up and checking",
+		a.installCommand(), a.uninstallCommand(), a.caCommand(), a.statusCommand(), a.doctorCommand(), a.relaysCommand())
+	section("Publishing", a.keyCommand(), a.exposeCommand(), a.publishCommand(), a.attestCommand(), a.revokeCommand())
+	section("Names",
+		parent("name", "Register, renew, transfer and inspect FIND names",
+			a.nameRegisterCommand(), a.nameRenewCommand(), a.nameTransferCommand(), a.nameAcceptCommand(),
+			a.nameShowCommand(), a.nameListCommand(), a.nameAuditCommand()),
+		parent("record", "Edit the DNS records of your FIND names",
+			a.recordAddCommand(), a.recordRemoveCommand(), a.recordListCommand(), a.recordImportCommand(), a.recordExportCommand()),
+		a.certCommand(),
+		parent("group", "Register, transfer and look up the directory's group tags",
+			a.groupRegisterCommand(), a.groupShowCommand(), a.groupTransferCommand(), a.groupSignCommand(), a.groupEscrowCommand()))
+	section("Running part of the network", a.relayCommand(), a.registryCommand(), a.witnessCommand(), a.monitorCommand())
+	root.AddCommand(a.versionCommand(), a.manualCommand())
 	return root
 }
 

@@ -36,7 +36,7 @@ func (a *app) warn(format string, args ...any) { a.note("wayfind: warning: "+for
 
 func (a *app) printError(err error, fallbackHint string) {
 	prefix := "wayfind: error: "
-	for line := range strings.Lines(strings.TrimSpace(err.Error())) {
+	for line := range strings.Lines(strings.TrimSpace(safetext.Redact(err.Error()))) {
 		a.note("%s%s", prefix, strings.TrimSpace(line))
 		prefix = "  "
 	}

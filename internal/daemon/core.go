@@ -153,6 +153,7 @@ func assemble(cfg *config.Config, opts Options) (*Core, error) {
 	c.Cache = cache.Open(cacheOptions)
 	c.Resolver = resolver.New(cfg, s.key, resolver.Options{
 		Source: c.Cache, Upstream: c.Forwarder, Pins: store, Changes: changes, Notice: c.notice, Log: log, Now: now,
+		TorError: func() string { return c.Tor.Status().Error },
 	})
 	c.Dialer = dial.New(dial.Options{
 		Resolver: c.Resolver, Tor: c.Tor, Log: log, Now: now,

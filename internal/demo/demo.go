@@ -37,6 +37,8 @@ type Options struct {
 	// Log is the daemon's, and Background that of the network around it.
 	Log, Background *slog.Logger
 	Version         string
+	// Tor is set if StartOnion will be called.
+	Tor bool
 }
 
 // A Demo is running until it is closed.
@@ -110,6 +112,7 @@ torrc = "torrc"
 # Everything in the demo is on loopback.
 [policy]
 allow_private = true
+tor = %q
 
 [aliases]
 impostor = %q
@@ -134,7 +137,11 @@ func (d *Demo) startCore(context.Context) error {
 	for _, key := range d.registries {
 		registries = append(registries, `"`+keys.Npub(key.Public())+`"`)
 	}
-	text := fmt.Sprintf(configuration, first, second, upstream, strings.Join(registries, ", "),
+	tor := config.TorOff
+	if d.opts.Tor {
+		tor = config.TorAllow
+	}
+	text := fmt.Sprintf(configuration, first, second, upstream, strings.Join(registries, ", "), tor,
 		keys.Npub(d.impostor.Public()), keys.Npub(d.mover.Public()))
 	if err := os.WriteFile(d.ConfigFile, []byte(text), 0o600); err != nil {
 		return err

@@ -121,6 +121,8 @@ type Snapshot struct {
 	Answered bool
 	// Settled is set once no relay is being waited for.
 	Settled bool
+	// Late is set if none answered in time, and one still might.
+	Late bool
 	// Confirmed is when a relay last sent what it has, in this run or an
 	// earlier one. It is zero if none ever did.
 	Confirmed time.Time

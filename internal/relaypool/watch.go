@@ -28,6 +28,7 @@ type Watch struct {
 	topic                     event.Topic
 	sink                      Sink
 	answered, settled, closed atomic.Bool
+	late                      atomic.Bool
 	confirmed                 atomic.Int64
 
 	// The rest is guarded by pool.mu.
@@ -57,6 +58,10 @@ func (w *Watch) State() (answered, settled bool) {
 	settled = w.settled.Load()
 	return w.answered.Load(), settled
 }
+
+// Late reports whether the wait ended with no answer at all, while a relay that
+// had been well could still give one.
+func (w *Watch) Late() bool { return w.late.Load() && !w.answered.Load() }
 
 // Confirmed returns when a relay last sent what it has, in Unix seconds, or 0.
 func (w *Watch) Confirmed() int64 { return w.confirmed.Load() }
@@ -151,6 +156,7 @@ func (w *Watch) ask(links []*link) {
 		}
 	}
 	w.overdue = false
+	w.late.Store(false)
 	w.wait(settleTime)
 	w.review()
 }
@@ -178,6 +184,7 @@ func (w *Watch) expire() {
 		w.wait(patience)
 		return
 	}
+	w.late.Store(slices.ContainsFunc(w.waiting, func(l *link) bool { return !l.lagging }))
 	for _, l := range w.waiting {
 		// A relay that is answering other requests is busy, not silent.
 		if time.Since(l.queue.lastAnswer) >= settleTime && !l.lagging {

@@ -40,6 +40,20 @@ func TestSilentRelayCostsOneWait(t *testing.T) {
 	})
 }
 
+func TestOnlyTheFirstSilenceIsLate(t *testing.T) {
+	inRig(t, func(t *testing.T, r *rig) {
+		r.script(func(*relaytest.Client, *nostr.ReqEnvelope) {})
+		r.use(odd)
+		for _, topic := range []string{"first", "second"} {
+			w := r.watch(topic)
+			pass(settleTime)
+			if w.want(t, "0 events settled"); w.Late() != (topic == "first") {
+				t.Errorf("the %s lookup is late: %v", topic, w.Late())
+			}
+		}
+	})
+}
+
 func TestLyingRelay(t *testing.T) {
 	inRig(t, func(t *testing.T, r *rig) {
 		now := time.Now()

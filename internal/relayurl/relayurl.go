@@ -29,7 +29,6 @@ func Normalize(raw string) (string, error) {
 	}
 	s := strings.TrimSpace(raw)
 	if strings.Contains(strings.ToLower(s), "nsec1") {
-		raw = "…nsec1…"
 		return fail("it holds a secret key")
 	}
 	if !strings.Contains(s, "://") {

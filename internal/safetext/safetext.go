@@ -4,6 +4,7 @@ package safetext
 
 import (
 	"fmt"
+	"regexp"
 	"strconv"
 	"strings"
 	"unicode"
@@ -28,9 +29,15 @@ func Line(s string) string {
 	return b.String()
 }
 
-// Clip is Line for text of unknown length: it keeps at most limit bytes of s.
+// secretKey matches an nsec, also one that is cut short or mistyped.
+var secretKey = regexp.MustCompile(`(?i)nsec1[0-9a-z]{20,}`)
+
+// Redact hides any secret key in s, so that a message can quote what was typed.
+func Redact(s string) string { return secretKey.ReplaceAllString(s, "nsec1…") }
+
+// Clip is Line for a quotation: it keeps at most limit bytes of s, and no secret key.
 func Clip(s string, limit int) string {
-	if len(s) <= limit {
+	if s = Redact(s); len(s) <= limit {
 		return Line(s)
 	}
 	for limit > 0 && !utf8.RuneStart(s[limit]) {

@@ -1,0 +1,41 @@
+package e2e
+
+import (
+	"regexp"
+	"strings"
+	"testing"
+
+	"wayfind/internal/testkit"
+)
+
+// TestDemo pastes every command that the demo prints.
+func TestDemo(t *testing.T) {
+	t.Parallel()
+	testkit.Need(t, "dig")
+	testkit.Need(t, "curl")
+	const anyPort = "127.0.0.1:0"
+	demo := start(t, binary, "demo", "--no-tor", "--dns-listen", anyPort, "--socks-listen", anyPort, "--http-listen", anyPort)
+	demo.await(t, "The demo is ready")
+	commands := regexp.MustCompile(`(?m)^    (.*)$`).FindAllStringSubmatch(demo.stdout.String(), -1)
+	wants := []string{"IN A 127.0.0.1", "10 mail.example.n.", "Hello over TLS", "Hello over Nostr Noise", "127.0.0.", "Hello from", "", "127.0.0.1", "state"}
+	if len(commands) != len(wants) {
+		t.Fatalf("the demo prints %d commands", len(commands))
+	}
+	paste := func(i int) outcome { return run(t, "sh", "-c", commands[i][1]) }
+	for i, want := range wants {
+		if want == "" {
+			if o := paste(i); o.status == 0 || o.stdout != "" {
+				t.Errorf("the impostor is reached: %v", o)
+			}
+			demo.await(t, "impostor.nostr")
+			continue
+		}
+		// The moving service is away for a moment as it moves.
+		testkit.Eventually(t, commands[i][1]+" prints "+want, func() bool {
+			return strings.Contains(strings.Join(strings.Fields(paste(i).stdout), " "), want)
+		})
+	}
+	if status := demo.stop(); status != 0 {
+		t.Errorf("the demo ends with status %d", status)
+	}
+}
