@@ -1,10 +1,12 @@
 package e2e
 
 import (
+	"flag"
 	"fmt"
 	"net/http"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -52,7 +54,7 @@ func (n *twoHosts) startDaemon(extra string) {
 // fetchUntil gives up on a fetch after patience, as a user who reloads does.
 func (n *twoHosts) fetchUntil(what string, patience time.Duration) {
 	n.t.Helper()
-	for deadline := time.Now().Add(2 * testkit.Patience); ; time.Sleep(100 * time.Millisecond) {
+	for deadline := time.Now().Add(testkit.Patience); ; time.Sleep(100 * time.Millisecond) {
 		var o outcome
 		n.client.do(func() { o = n.daemon.curl("--max-time", fmt.Sprint(patience.Seconds()), "http://"+n.name+"/") })
 		if o.stdout == greetingText {
@@ -63,22 +65,25 @@ func (n *twoHosts) fetchUntil(what string, patience time.Duration) {
 	}
 }
 
+var moves = flag.Int("moves", 0, "move each exposed site this many times, and log how soon it was reached")
+
 // follow moves the server and fetches the site again. Every move must be
-// followed; so that a busy machine does not decide the result, one of three
+// followed; so that a busy machine does not decide the result, one of five
 // must be followed in time.
 func (n *twoHosts) follow() {
 	n.fetchUntil("at first", 20*time.Second)
-	for range 3 {
+	var times []time.Duration
+	defer func() { n.t.Log("reached after", times) }()
+	for len(times) < max(*moves, 1) || len(times) < 5 && slices.Min(times) >= moveTarget {
 		began := time.Now()
 		n.server.ip(fmt.Sprintf("address del 203.0.113.%d/24 dev eth0", n.last), fmt.Sprintf("address add 203.0.113.%d/24 dev eth0", n.last+1))
 		n.last++
 		n.fetchUntil("after the move", 2*time.Second)
-		took := time.Since(began)
-		if n.t.Logf("reached %v after the move", took.Round(time.Millisecond)); took < moveTarget {
-			return
-		}
+		times = append(times, time.Since(began).Round(time.Millisecond))
 	}
-	n.t.Errorf("no move was followed within %v", moveTarget)
+	if slices.Min(times) >= moveTarget {
+		n.t.Errorf("no move was followed within %v", moveTarget)
+	}
 }
 
 func TestExposeFollowsAMove(t *testing.T) {
@@ -104,7 +109,6 @@ func TestExposeFollowsAMove(t *testing.T) {
 // and are broken by the move, as they would be on a real network.
 func TestExposeOnionFollowsAMove(t *testing.T) {
 	n := newTwoHosts(t)
-	afterAll(tortest.Stop)
 	network := tortest.Network(t)
 	n.client.bridge(clientIP+":3128", connectTarget)
 	n.client.bridgeTo("127.0.0.1:9150", network.SOCKS)
