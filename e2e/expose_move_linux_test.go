@@ -68,13 +68,14 @@ func (n *twoHosts) fetchUntil(what string, patience time.Duration) {
 var moves = flag.Int("moves", 0, "move each exposed site this many times, and log how soon it was reached")
 
 // follow moves the server and fetches the site again. Every move must be
-// followed; so that a busy machine does not decide the result, one of five
+// followed; so that a busy machine does not decide the result, one of three
 // must be followed in time.
-func (n *twoHosts) follow() {
+func (n *twoHosts) follow(rest func(moved int)) {
 	n.fetchUntil("at first", 20*time.Second)
 	var times []time.Duration
 	defer func() { n.t.Log("reached after", times) }()
-	for len(times) < max(*moves, 1) || len(times) < 5 && slices.Min(times) >= moveTarget {
+	for len(times) < max(*moves, 1) || len(times) < 3 && slices.Min(times) >= moveTarget {
+		rest(len(times))
 		began := time.Now()
 		n.server.ip(fmt.Sprintf("address del 203.0.113.%d/24 dev eth0", n.last), fmt.Sprintf("address add 203.0.113.%d/24 dev eth0", n.last+1))
 		n.last++
@@ -95,7 +96,7 @@ func TestExposeFollowsAMove(t *testing.T) {
 			exposed.await(t, "https://"+n.name+"/   published to 1 of 1 relays")
 			exposed.await(t, "untested")
 			n.startDaemon("[policy]\ntor = \"off\"\n")
-			n.follow()
+			n.follow(func(int) {})
 			endpoints := n.locator(nil).Endpoints
 			if len(endpoints) != 1 || endpoints[0].Scheme != scheme || endpoints[0].Host != fmt.Sprint("203.0.113.", n.last) {
 				t.Errorf("published %+v", endpoints)
@@ -123,7 +124,13 @@ func TestExposeOnionFollowsAMove(t *testing.T) {
 	exposed.await(t, "listening on 127.0.0.1:")
 	record := n.event(ncc.KindService)
 	n.startDaemon("[tor]\nsocks = \"127.0.0.1:9150\"\n")
-	n.follow()
+	n.follow(func(moved int) {
+		// Tor follows three moves, and then needs new introduction points.
+		if moved > 0 && moved%3 == 0 {
+			testkit.Eventually(t, "the service is renewed", func() bool { return strings.Count(exposed.stderr.String(), "renewed") >= moved/3 })
+			time.Sleep(10 * time.Second) // Only -moves comes here. Tor is announcing them.
+		}
+	})
 	if endpoints := n.locator(nil).Endpoints; len(endpoints) != 1 || !endpoints[0].Onion() || exposed.stderr.Contains("untested") {
 		t.Errorf("published %+v", endpoints)
 	}

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"wayfind/config"
+	"wayfind/internal/answer"
 	"wayfind/internal/hint"
 	"wayfind/internal/keys"
 	"wayfind/internal/publish"
@@ -36,7 +37,7 @@ type kept struct {
 	err     error
 }
 
-// Status is how a configured service stands.
+// Status is how a service stands.
 type Status struct {
 	ID     string `json:"id"`
 	URL    string `json:"url,omitempty"`
@@ -143,8 +144,24 @@ func (k *kept) set(service *Service, err error) {
 	k.service, k.err = service, err
 }
 
-// Status returns the configured services.
-func (s *Sidecar) Status() []Status {
+// noticeUnpublished is about a service that is not running, or on too few relays.
+const noticeUnpublished answer.NoticeKind = "unpublished"
+
+// Notices returns the configured services that need the user's attention.
+func (s *Sidecar) Notices() (notices []answer.Notice) {
+	for _, status := range s.statuses() {
+		text := status.Error
+		if text == "" && status.Settled && status.Held < publish.Redundancy {
+			text = "its records are on " + status.Count()
+		}
+		if text != "" {
+			notices = append(notices, answer.Notice{Kind: noticeUnpublished, Name: "service " + status.ID, Text: text, Time: s.opts.Now()})
+		}
+	}
+	return notices
+}
+
+func (s *Sidecar) statuses() []Status {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var all []Status

@@ -3,7 +3,6 @@ package sidecar
 import (
 	"context"
 	"errors"
-	"fmt"
 	"path/filepath"
 	"slices"
 
@@ -98,19 +97,4 @@ func (svc *Service) followAddresses(ctx context.Context, plan expose.Plan, serve
 			return nil
 		}
 	}
-}
-
-func (svc *Service) serveOnion(ctx context.Context, server *expose.Server) (string, error) {
-	if svc.side.opts.Tor == nil {
-		return "", errors.New("an onion service needs Tor")
-	}
-	seed, err := expose.OnionSeed(svc.publisher.Dir())
-	if err != nil {
-		return "", err
-	}
-	host, err := svc.side.opts.Tor.Serve(ctx, seed, server.OnionPorts())
-	if err != nil {
-		return "", fmt.Errorf("start the onion service: %w", err)
-	}
-	return host, nil
 }

@@ -13,6 +13,7 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"wayfind/internal/answer"
@@ -42,6 +43,8 @@ type Sidecar struct {
 	// watching starts the watch on the machine's addresses, which a daemon
 	// with no services does not need.
 	watching sync.Once
+	// reconnects counts the changes of address that broke connections.
+	reconnects atomic.Int64
 
 	// mu guards what follows.
 	mu    sync.Mutex
@@ -107,4 +110,5 @@ func (s *Sidecar) reconnect() {
 		s.opts.Tor.Reconnect()
 	}
 	s.opts.Pool.Redial()
+	s.reconnects.Add(1)
 }

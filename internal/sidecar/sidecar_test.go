@@ -91,12 +91,12 @@ func TestConfigureKeepsExactlyTheListedServices(t *testing.T) {
 		}
 		testkit.Eventually(t, "every service is published", func() bool {
 			held := 0
-			for _, status := range side.Status() {
+			for _, status := range side.statuses() {
 				held += status.Held
 			}
 			return held == len(services)
 		})
-		return side.Status()
+		return side.statuses()
 	}
 	target := httptest.NewServer(http.NotFoundHandler())
 	defer target.Close()
@@ -105,8 +105,8 @@ func TestConfigureKeepsExactlyTheListedServices(t *testing.T) {
 	listen := configure(web, ssh)[0].Listen
 	running := side.kept[0]
 
-	if err := side.Configure(with(config.Service{ID: "web", Target: "nowhere"})); err == nil || len(side.Status()) != 2 {
-		t.Errorf("a faulty configuration gave %v, and left %+v", err, side.Status())
+	if err := side.Configure(with(config.Service{ID: "web", Target: "nowhere"})); err == nil || len(side.statuses()) != 2 {
+		t.Errorf("a faulty configuration gave %v, and left %+v", err, side.statuses())
 	}
 	ssh.URLs = []string{"ssh://192.0.2.2"}
 	if got := configure(web, ssh)[1].Endpoints; got[0] != "ssh://192.0.2.2:22" || side.kept[0] != running {
@@ -127,7 +127,10 @@ func TestConfiguredServiceWaitsForItsCertificate(t *testing.T) {
 	if err := side.Configure(cfg); err != nil {
 		t.Fatal(err)
 	}
-	testkit.Eventually(t, "the failure shows", func() bool { return side.Status()[0].Error != "" && log.Contains("cannot publish") })
+	testkit.Eventually(t, "the failure shows", func() bool {
+		notices := side.Notices()
+		return len(notices) == 1 && strings.Contains(notices[0].Text, file) && log.Contains("cannot publish")
+	})
 
 	site := httptest.NewTLSServer(http.NotFoundHandler())
 	site.Close()
