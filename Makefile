@@ -31,6 +31,7 @@ bench: go
 simulate: go
 	go run ./internal/registry/simulate $(ARGS)
 
+# ARGS="-soak 1h" sets its length.
 soak: go
 	go test -tags soak -count 1 -timeout 2h -v ./e2e -run TestSoak $(ARGS)
 
