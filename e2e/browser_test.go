@@ -41,7 +41,7 @@ try {
 await fetch("/report", {method: "POST", body: found.join(" ")});
 </script>`
 
-func browserDownload() io.Reader { return io.LimitReader(rand.NewChaCha8([32]byte{}), 32<<20) }
+func browserDownload() io.Reader { return io.LimitReader(rand.NewChaCha8([32]byte{}), 16<<20) }
 
 func digestOf(r io.Reader) string {
 	hash := sha256.New()
@@ -104,16 +104,13 @@ func (b browser) shows(want, proxy, url string) {
 	}
 }
 
-func TestBrowserGetsAPadlockOnlyForThePinnedKey(t *testing.T) {
+func TestBrowserGetsAPadlock(t *testing.T) {
 	t.Parallel()
 	b, r := browser{t, shortTempDir(t)}, newProxyRig(t).start()
 	bySOCKS, byPAC := "--proxy-server=socks5://"+r.socks, "--proxy-pac-url=http://"+r.http+"/proxy.pac"
 	reports := make(chan string, 8)
 	pinned := r.site(dialtest.TLS(t, "h2", "http/1.1").Web(browserSite(reports)).Endpoint)
 	byNoise := r.site(dialtest.Noise(t).Web(browserSite(reports)).Endpoint)
-
-	b.shows("ERR_CERT_AUTHORITY_INVALID", bySOCKS, "https://"+pinned)
-	r.await(t, "wayfind ca trust")
 	b.trust(r)
 
 	digest := digestOf(browserDownload())
@@ -129,6 +126,15 @@ func TestBrowserGetsAPadlockOnlyForThePinnedKey(t *testing.T) {
 		}
 		tab.stop()
 	}
+}
+
+func TestBrowserIsToldOfAnImpostorAndOfAnUntrustedCA(t *testing.T) {
+	t.Parallel()
+	b, r := browser{t, shortTempDir(t)}, newProxyRig(t).start()
+	byPAC := "--proxy-pac-url=http://" + r.http + "/proxy.pac"
+	b.shows("ERR_CERT_AUTHORITY_INVALID", byPAC, "https://"+r.site(dialtest.TLS(t).Web(saying("hello")).Endpoint))
+	r.await(t, "wayfind ca trust")
+	b.trust(r)
 
 	impostor := dialtest.TLS(t).Serve(dialtest.Echo)
 	stolen := r.site(impersonated(impostor.Endpoint))

@@ -59,7 +59,7 @@ func TestProxyHoldsTenThousandIdleConnections(t *testing.T) {
 	info, _ := debug.ReadBuildInfo()
 	race := slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
 	if race {
-		count = min(count, 1000) // the detector keeps 200 KB or so for each goroutine
+		count = min(count, 500) // the detector keeps 270 KB or so for each connection
 	}
 	r := newProxyRig(t).start()
 	name := r.site(dialtest.Plain(t).Serve(dialtest.Echo).Endpoint)

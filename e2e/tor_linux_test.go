@@ -146,7 +146,10 @@ func (w *torWorld) testModes(t *testing.T) {
 	direct, down := dialtest.TLS(t).Web(saying("direct")).Endpoint, dialtest.TLS(t)
 	down.Close()
 
-	off := w.rig(t, "off").start()
+	off := w.rig(t, "off")
+	allowed := off.owner()
+	off.more = fmt.Sprintf("[[rule]]\nmatch = %q\ntor = 'allow'", allowed.host)
+	off.start().fetches("onion", "http://"+allowed.publish("web", w.plain))
 	off.fetches("direct", "http://"+off.site(w.plain, direct))
 	off.refuses("http://"+off.site(w.plain), 2, "off")
 	off.refuses(w.plain.URL, 2, w.onion)
@@ -214,12 +217,17 @@ func (w *torWorld) testOnlyRule(t *testing.T) {
 	for _, name := range []string{byAddress.host, byName.host, torOnlyName} {
 		r.more += fmt.Sprintf("[[rule]]\nmatch = %q\ntor = 'only'\n", name)
 	}
+	r.more += fmt.Sprintf("[aliases]\nhome = %q", byAddress.npub)
 	byAddress.publish("web", endpointAt(site.Endpoint, "https", torOnlyLoopback))
 	byName.publish("web", endpointAt(site.Endpoint, "https", torOnlyName))
 	r.start()
 
 	r.fetches("hidden", "http://"+byAddress.host)
 	r.fetches("hidden", "http://"+byName.host)
+	// Another spelling is no way round the rule.
+	r.fetches("hidden", "http://home.nostr")
+	r.fetches("hidden", "http://"+strings.ToUpper(byAddress.npub)+".")
+	wantText(t, r.wayfind("resolve", byName.host).must(t), "rule "+byName.host+", tor only", "pinned TLS through Tor")
 	r.fetches("ordinary", fmt.Sprintf("http://%s:%d", torOnlyName, ordinary.Endpoint.Port))
 	for _, name := range []string{byAddress.host, byName.host, torOnlyName} {
 		if got := r.short(name); got != "" {
@@ -331,10 +339,9 @@ func TestTorOnlyRefusesWhenTorIsMissing(t *testing.T) {
 	r.start()
 	for _, host := range []string{owner.publish("web", site.Endpoint), fmt.Sprint(dialtest.Host, ":", site.Endpoint.Port)} {
 		r.refuses("http://"+host, 1, "Tor is not available")
-		if page := r.curl("-x", "http://"+r.socks, "http://"+host).stdout; !strings.Contains(page, "Tor") {
-			t.Errorf("the page says %q", page)
-		}
+		wantText(t, r.curl("-x", "http://"+r.socks, "http://"+host).stdout, "Tor is not available")
 	}
+	wantText(t, doctorSays(t, r.daemon, 1), "problem Tor: Tor is not available")
 	if site.Accepted.Load() != 0 || r.asked.Contains(dialtest.Host) {
 		t.Error("it went on without Tor")
 	}

@@ -8,8 +8,10 @@ import (
 	"io"
 	"net"
 	"net/netip"
+	"slices"
 	"strings"
 	"testing"
+	"testing/iotest"
 	"time"
 
 	"wayfind/internal/answer"
@@ -245,6 +247,38 @@ func TestClientCannotAskForAnotherNamesCertificate(t *testing.T) {
 	if err := <-result; err == nil || !strings.Contains(err.Error(), "rejected wayfind's certificate") {
 		t.Errorf("Carry returned %v", err)
 	}
+}
+
+// FuzzSniff shows that looking for a ClientHello loses and adds nothing, however
+// the bytes arrive, and that a server never gets the client's TLS.
+func FuzzSniff(f *testing.F) {
+	for _, seed := range []string{"", "\x16\x03", "\x16\x03\x01\x00\x01\x01\x00", "\x16\x03\x01\x02\x00\x02", "SSH-2.0", http2Preface, strings.Repeat("x", 3*sniffSize)} {
+		f.Add([]byte(seed), uint8(1), true)
+		f.Add([]byte(seed), uint8(0), false)
+	}
+	site := dialtest.TLS(f).Serve(dialtest.Echo)
+	f.Fuzz(func(t *testing.T, sent []byte, early uint8, trickle bool) {
+		r, before := newRig(t), site.Received.Load()
+		r.serve(site.Endpoint)
+		link, err := r.Proxy(t.Context(), name, 80)
+		if err != nil {
+			t.Fatal(err)
+		}
+		cut := min(int(early), len(sent))
+		var rest io.Reader = bytes.NewReader(sent[cut:])
+		if trickle {
+			rest = iotest.OneByteReader(rest)
+		}
+		var got bytes.Buffer
+		err = link.Carry(t.Context(), pipe.Stdio(rest, &got), slices.Clone(sent[:cut]))
+		if classify(sent) == openingTLS {
+			if err == nil || site.Received.Load() != before {
+				t.Fatalf("a handshake that never ended gave %v, or reached the server", err)
+			}
+		} else if err != nil || !bytes.Equal(got.Bytes(), sent) {
+			t.Fatalf("got %q, %v", got.Bytes(), err)
+		}
+	})
 }
 
 func FuzzClassify(f *testing.F) {
