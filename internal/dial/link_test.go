@@ -256,9 +256,8 @@ func FuzzSniff(f *testing.F) {
 		f.Add([]byte(seed), uint8(1), true)
 		f.Add([]byte(seed), uint8(0), false)
 	}
-	site := dialtest.TLS(f).Serve(dialtest.Echo)
 	f.Fuzz(func(t *testing.T, sent []byte, early uint8, trickle bool) {
-		r, before := newRig(t), site.Received.Load()
+		r, site := newRig(t), dialtest.TLS(t).Serve(dialtest.Echo)
 		r.serve(site.Endpoint)
 		link, err := r.Proxy(t.Context(), name, 80)
 		if err != nil {
@@ -272,7 +271,7 @@ func FuzzSniff(f *testing.F) {
 		var got bytes.Buffer
 		err = link.Carry(t.Context(), pipe.Stdio(rest, &got), slices.Clone(sent[:cut]))
 		if classify(sent) == openingTLS {
-			if err == nil || site.Received.Load() != before {
+			if err == nil || site.Received.Load() != 0 {
 				t.Fatalf("a handshake that never ended gave %v, or reached the server", err)
 			}
 		} else if err != nil || !bytes.Equal(got.Bytes(), sent) {
