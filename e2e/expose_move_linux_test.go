@@ -51,12 +51,13 @@ func (n *twoHosts) startDaemon(extra string) {
 	n.client.do(func() { n.daemon = startDaemon(n.t, "relays = [%q]\n%s", clientRelay, extra) })
 }
 
-// fetchUntil gives up on a fetch after patience, as a user who reloads does.
-func (n *twoHosts) fetchUntil(what string, patience time.Duration) {
+// fetchUntil gives up on a fetch only when it is too late, so a site that is
+// reached in time needed no reloading of a page that hung.
+func (n *twoHosts) fetchUntil(what string) {
 	n.t.Helper()
 	for deadline := time.Now().Add(testkit.Patience); ; time.Sleep(100 * time.Millisecond) {
 		var o outcome
-		n.client.do(func() { o = n.daemon.curl("--max-time", fmt.Sprint(patience.Seconds()), "http://"+n.name+"/") })
+		n.client.do(func() { o = n.daemon.curl("--max-time", fmt.Sprint(moveTarget.Seconds()), "http://"+n.name+"/") })
 		if o.stdout == greetingText {
 			return
 		} else if time.Now().After(deadline) {
@@ -71,7 +72,7 @@ var moves = flag.Int("moves", 0, "move each exposed site this many times, and lo
 // followed; so that a busy machine does not decide the result, one of three
 // must be followed in time.
 func (n *twoHosts) follow(rest func(moved int)) {
-	n.fetchUntil("at first", 20*time.Second)
+	n.fetchUntil("at first")
 	var times []time.Duration
 	defer func() { n.t.Log("reached after", times) }()
 	for len(times) < max(*moves, 1) || len(times) < 3 && slices.Min(times) >= moveTarget {
@@ -79,7 +80,7 @@ func (n *twoHosts) follow(rest func(moved int)) {
 		began := time.Now()
 		n.server.ip(fmt.Sprintf("address del 203.0.113.%d/24 dev eth0", n.last), fmt.Sprintf("address add 203.0.113.%d/24 dev eth0", n.last+1))
 		n.last++
-		n.fetchUntil("after the move", 2*time.Second)
+		n.fetchUntil("after the move")
 		times = append(times, time.Since(began).Round(time.Millisecond))
 	}
 	if slices.Min(times) >= moveTarget {

@@ -1,10 +1,14 @@
 package e2e
 
 import (
+	"context"
+	"fmt"
+	"math/rand/v2"
 	"net"
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/nbd-wtf/go-nostr"
@@ -81,6 +85,56 @@ func TestRelayKeepsItsEventsAndItsKeyAcrossAKill(t *testing.T) {
 	}
 }
 
+// killWhileWriting kills a relay at random moments while a client publishes,
+// and checks that it starts again with every event that got an OK.
+func killWhileWriting(t *testing.T, kills int) {
+	r, key := newRelayProcess(t), keys.NewSecret()
+	var acknowledged []string
+	for round := range kills {
+		pool := r.start().connect()
+		ctx, cancel := context.WithCancel(t.Context())
+		fatal, ids := 1+rand.N(20), make(chan string)
+		var writers sync.WaitGroup
+		for writer := range 4 {
+			writers.Go(func() {
+				for i := 0; ctx.Err() == nil; i++ {
+					ev := key.Sign(nostr.Event{Kind: 1, Content: fmt.Sprint(round, writer, i, strings.Repeat("x", rand.N(5000)))})
+					if pool.Publish(ctx, ev)[0].Err != nil {
+						return
+					}
+					ids <- ev.ID
+				}
+			})
+		}
+		go func() { writers.Wait(); close(ids) }()
+		for id := range ids {
+			acknowledged = append(acknowledged, id)
+			if fatal--; fatal == 0 {
+				r.kill()
+				cancel()
+			}
+		}
+		cancel()
+		if pool.Close(); fatal > 0 {
+			t.Fatalf("after %d kills the relay refuses events", round)
+		}
+	}
+	r.start()
+	for ids := range slices.Chunk(acknowledged, 400) {
+		if n := r.count(nostr.Filter{IDs: ids}); n != len(ids) {
+			t.Errorf("%d acknowledged events are lost", len(ids)-n)
+		}
+	}
+	t.Logf("%d events were acknowledged across %d kills", len(acknowledged), kills)
+}
+
+// The store alone is killed 200 times in package relay, and the whole relay in
+// the soak run.
+func TestRelayLosesNoAcknowledgedEvent(t *testing.T) {
+	t.Parallel()
+	killWhileWriting(t, 3)
+}
+
 func TestRelayRefusesBadUsage(t *testing.T) {
 	t.Parallel()
 	taken, err := net.Listen("tcp", "127.0.0.1:0")
@@ -116,5 +170,6 @@ func TestRelayKeysCanBeTaken(t *testing.T) {
 	}
 	npub := keys.Npub(key.Public())
 	wantText(t, taken, npub)
+	wantText(t, wayfind(t, append(flags, "--take", "signing", "--out", path)...).String(), "exit status 1", "never overwritten")
 	wantText(t, wayfind(t, flags...).must(t), "m/39103'/1237'/0'/0/0   "+npub+"  used")
 }

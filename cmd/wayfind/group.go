@@ -92,6 +92,9 @@ const groupClockSlack = 2 * time.Second
 // submitAct publishes ev, and prints the tag as it then stands.
 func (a *app) submitAct(ctx context.Context, t openTag, ev *nostr.Event) error {
 	replies, err := t.Submit(ctx, t.ledger, ev, time.Now())
+	if errors.Is(err, group.ErrTaken) {
+		err = hint.Wrap(err, "`wayfind group show "+t.tag+"` names its owners")
+	}
 	if err != nil {
 		return fmt.Errorf("%s: %w", t.tag, err)
 	}

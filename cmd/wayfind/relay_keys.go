@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -56,7 +57,9 @@ func (a *app) relayKeys(ctx context.Context, seedFile, take, out string) error {
 	if err != nil {
 		return hint.Wrap(err, "a running relay refills its pool within a minute")
 	}
-	if err := keys.CreateFile(out, key); err != nil {
+	if err := keys.CreateFile(out, key); errors.Is(err, fs.ErrExist) {
+		return hint.Wrap(fmt.Errorf("%s exists, and a key file is never overwritten", out), "name another with --out")
+	} else if err != nil {
 		return fmt.Errorf("write %s: %w", out, err)
 	}
 	if _, err := d.Publish(ctx, claim); err != nil {

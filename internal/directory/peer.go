@@ -47,6 +47,8 @@ const (
 	// maxEchoes is how many of the events from a peer are remembered, so as not
 	// to send them back. One that is forgotten costs a duplicate, not a loop.
 	maxEchoes = 8192
+	// quietFailures is how many sessions may fail at the start unreported.
+	quietFailures = 3
 	// maxReason bounds text from a peer that is logged.
 	maxReason = 300
 )
@@ -80,13 +82,14 @@ func (m *Member) startPeer(config Peer, expected string) {
 }
 
 // keepUp runs one session after another, and logs each change of fortune once.
+// Two members that meet each fail a few times before both have declared trust.
 func (m *Member) keepUp(ctx context.Context, p *peer) {
 	level := slog.LevelWarn
 	if p.expected != "" {
 		level = slog.LevelDebug // No one asked for this peer, and it may not inherit.
 	}
 	reported, backoff := "", minBackoff
-	for {
+	for failures := 1; ; failures++ {
 		s := &session{Member: m, peer: p}
 		err := s.run(ctx)
 		if ctx.Err() != nil {
@@ -96,12 +99,12 @@ func (m *Member) keepUp(ctx context.Context, p *peer) {
 			m.setStanding(p, "", time.Time{}, nil)
 		}
 		if s.joined {
-			reported = ""
+			reported, failures = "", quietFailures+1
 		}
 		if s.delivered {
 			backoff = minBackoff
 		}
-		if reason := safetext.Clip(fmt.Sprint(err), maxReason); reason != reported {
+		if reason := safetext.Clip(fmt.Sprint(err), maxReason); reason != reported && (failures > quietFailures || errors.Is(err, errUnproven)) {
 			m.log.Log(ctx, level, "not replicating", "peer", p.URL, "cause", reason)
 			reported = reason
 		}

@@ -329,6 +329,17 @@ func TestEventsWithoutDAreKeptApart(t *testing.T) {
 	}
 }
 
+func TestAStrayResponseDoesNotCrowdOutTheAwaitedOne(t *testing.T) {
+	s := &session{replies: make(chan response, 1)}
+	s.awaited.Store("mine")
+	for _, id := range []string{"stray", "mine", "late"} {
+		s.hear("", new(response{id: id}.event("", "ws://a", time.Now())))
+	}
+	if got := <-s.replies; got.id != "mine" {
+		t.Errorf("the response to %q was kept", got.id)
+	}
+}
+
 func TestParsePeer(t *testing.T) {
 	for text, want := range map[string]Peer{
 		"Relay.Example": {"wss://relay.example", 100}, "ws://127.0.0.1:1/=0": {"ws://127.0.0.1:1", 0}, "wss://a/?x=y=75": {"wss://a?x=y", 75},

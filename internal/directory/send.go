@@ -151,6 +151,7 @@ func (s *session) sendBare(ctx context.Context, ev *nostr.Event) error {
 func (s *session) exchange(ctx context.Context, req request) (response, error) {
 	ctx, cancel := context.WithTimeoutCause(ctx, replyTimeout, errors.New("it sent no response (kind 39105) in time"))
 	defer cancel()
+	s.awaited.Store(req.id)
 	for {
 		if err := s.pool.Publish(ctx, s.key.Sign(req.event(s.peerKey, s.peer.URL, s.now())))[0].Err; err != nil {
 			return response{}, err

@@ -32,7 +32,10 @@ type session struct {
 	peerKey string
 	proved  time.Time
 	pool    *relaypool.Pool
+	// replies gets the responses to the request whose id is awaited. Any other
+	// could take the room of the one that counts.
 	replies chan response
+	awaited atomic.Value
 	terms   terms
 	// bookmark is the one that the peer keeps, and position is the last of our
 	// arrivals that it has been offered.
@@ -145,9 +148,11 @@ func (s *session) hear(_ string, ev *nostr.Event) {
 		signal(s.peer.wake)
 		return
 	}
-	select {
-	case s.replies <- parseResponse(ev):
-	default:
+	if reply := parseResponse(ev); reply.id == s.awaited.Load() {
+		select {
+		case s.replies <- reply:
+		default:
+		}
 	}
 }
 
@@ -193,6 +198,8 @@ func (s *session) negotiate(ctx context.Context) error {
 	}
 	theirs := acts[s.key.Public()]
 	if !theirs.holds(s.now()) {
+		// It refuses this, but if it means to trust us it then dials at once.
+		s.pool.Publish(ctx, s.key.Sign(newRequest("", "", nil).event(s.peerKey, s.peer.URL, s.now())))
 		return fmt.Errorf("it has not declared trust in this relay; it needs --peer %s", s.opts.URL)
 	}
 	agreed := newTerms(s.storeID, min(ours.level, theirs.level), theirs)
