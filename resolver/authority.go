@@ -62,12 +62,30 @@ func lastLabel(name string) string { return name[strings.LastIndexByte(name, '.'
 func (r *Resolver) classify(s *settings, name string, torOnly bool) target {
 	t := s.authority(name, r.opts.Upstream.SearchDomains())
 	t.name = name
-	t.policy = s.PolicyFor(s.spellings(t)...)
+	t.policy = s.policyFor(t)
 	if torOnly {
 		t.policy.Tor = config.TorOnly
 	}
 	t.unlisted = s.apart(t) && (t.authority == byUpstream || t.authority == byRoute)
 	return t
+}
+
+// policyFor lets a service that has no rule keep what its identity's rule
+// forbids: web.<npub> may be the very service that <npub> is.
+func (s *settings) policyFor(t target) config.Policy {
+	policy := s.PolicyFor(s.spellings(t)...)
+	if t.label == "" || policy.Rule != "" {
+		return policy
+	}
+	t.name, t.label = strings.Join(strings.Split(t.name, ".")[len(t.prefix)+1:], "."), ""
+	identity := s.PolicyFor(s.spellings(t)...)
+	if identity.Tor == config.TorOnly {
+		policy.Rule, policy.Tor = identity.Rule, identity.Tor
+	}
+	if len(identity.Certifiers) > 0 {
+		policy.Rule, policy.Certifiers = identity.Rule, identity.Certifiers
+	}
+	return policy
 }
 
 // apart reports whether t must be kept off connections that other names use.

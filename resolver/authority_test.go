@@ -96,7 +96,7 @@ func TestRuleHoldsUnderEverySpelling(t *testing.T) {
 	npub := keys.Npub(w.owner.Public())
 	for _, match := range []string{"home.nostr", npub, "NOSTR:" + strings.ToUpper(npub), w.owner.Public(), "*.nostr"} {
 		w.configure("[[rule]]\nmatch = %q\ntor = 'only'", match)
-		for _, name := range []string{"home.nostr", npub, npub + ".NOSTR."} {
+		for _, name := range []string{"home.nostr", npub, npub + ".NOSTR.", "web.home.nostr"} {
 			w.reads = nil
 			w.want(name+" A", "NODATA …only")
 			w.wantPath(name, 443, "https://192.0.2.1:443[A] by Tor")
@@ -107,6 +107,15 @@ func TestRuleHoldsUnderEverySpelling(t *testing.T) {
 			}
 		}
 	}
+}
+
+func TestServicesKeepOnlyWhatTheirIdentitysRuleForbids(t *testing.T) {
+	w := newWorld(t, "[[rule]]\nmatch = 'home.nostr'\nallow_private = true")
+	w.service("web", "https://10.0.0.1", pinA)
+	w.want("home.nostr A", "10.0.0.1")
+	w.want("web.home.nostr A", "NODATA …private")
+	w.configure("[[rule]]\nmatch = 'home.nostr'\ncertifiers = %q", keys.NewSecret().Public())
+	w.want("_https._tcp.web.home.nostr SRV", "SERVFAIL …attestation")
 }
 
 func TestOrdinaryHosts(t *testing.T) {

@@ -5,6 +5,8 @@ import (
 	"log/slog"
 	"os"
 	"os/exec"
+	"path/filepath"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -49,6 +51,13 @@ func (a *app) demo(ctx context.Context, noTor bool) error {
 
 	listen := d.Daemon.Listeners()
 	dns, proxy := listen.DNS[0], "curl -x socks5h://"+listen.SOCKS[0].String()
+	program, _ := filepath.Abs(os.Args[0])
+	if !strings.ContainsRune(os.Args[0], filepath.Separator) {
+		program = os.Args[0]
+	} else if strings.Contains(program, " ") {
+		program = `"` + program + `"`
+	}
+	self := program + " --config " + d.ConfigFile
 	dig := func(question string) { a.say("    dig @%s -p %d %s", dns.Addr(), dns.Port(), question) }
 	curl := func(host string) { a.say("    %s http://%s/", proxy, host) }
 	step := func(format string, args ...any) {
@@ -61,6 +70,10 @@ func (a *app) demo(ctx context.Context, noTor bool) error {
 	curl(d.Site)
 	step("A FIND name with a certificate is reached by Nostr Noise:")
 	curl(demo.NoiseName)
+	step("Trust the proxy's own CA, as `wayfind ca trust` makes a browser do, and a verified site has a padlock:")
+	a.say("    %s ca >%s && %s --cacert %[2]s https://%[4]s/", self, d.CAFile, proxy, d.Site)
+	step("ssh's ProxyCommand gets a verified connection in this way:")
+	a.say(`    printf 'GET / HTTP/1.0\r\n\r\n' | %s connect %s 80`, self, d.Site)
 	step("This service moves every %v, and its name follows:", demo.MoveEvery)
 	dig(demo.Moving + " +short")
 	curl(demo.Moving)
@@ -69,13 +82,13 @@ func (a *app) demo(ctx context.Context, noTor bool) error {
 	step("Any other name goes to the upstream, which in the demo knows one:")
 	dig(demo.Ordinary + " +short")
 	step("See the reasons, in a terminal or at http://%s/ :", listen.HTTP[0])
-	a.say("    %s --config %s resolve %s", os.Args[0], d.ConfigFile, demo.FINDName)
+	a.say("    %s resolve %s", self, demo.FINDName)
 	step("The demo is ready. Paste the commands in another terminal; Ctrl-C ends it.")
 
 	if torMissing != nil && !noTor {
 		a.say("With tor installed, it would also have an onion service.")
 	} else if !noTor {
-		a.say("An onion service follows in about a minute, on a private Tor network.")
+		a.say("An onion service follows shortly, on a private Tor network.")
 		if name, err := d.StartOnion(starting); err == nil {
 			step("This site has only an onion address. The first connection starts a Tor, and takes a while:")
 			curl(name)

@@ -76,7 +76,7 @@ func (a *app) serve(ctx context.Context) error {
 	if err := services.Configure(cfg); err != nil {
 		return usageError{err}
 	}
-	stopKeeper := keepNames(ctx, d, log)
+	stopKeeper := keepNames(ctx, d, services, log)
 	defer func() { stopKeeper() }()
 
 	listen := d.Listeners()
@@ -93,7 +93,7 @@ func (a *app) serve(ctx context.Context) error {
 		notifySystemd(systemd.SdNotifyReloading + "\n" + systemd.SdNotifyMonotonicUsec())
 		if d.Reload(a.serveConfig) == nil {
 			stopKeeper()
-			stopKeeper = keepNames(ctx, d, log)
+			stopKeeper = keepNames(ctx, d, services, log)
 			if err := services.Configure(d.Config()); err != nil {
 				log.Error("the services were not reloaded", "error", err)
 			}
@@ -103,11 +103,12 @@ func (a *app) serve(ctx context.Context) error {
 }
 
 // keepNames warns of the expiry of the user's FIND names, and renews them if
-// the configuration says so, until stop is called.
-func keepNames(ctx context.Context, d *daemon.Daemon, log *slog.Logger) (stop func()) {
+// the configuration says so, until stop is called. The status shows those
+// warnings beside the services'.
+func keepNames(ctx context.Context, d *daemon.Daemon, services *sidecar.Sidecar, log *slog.Logger) (stop func()) {
 	cfg := d.Config()
 	if d.Key() == nil || !cfg.FIND.Enabled() {
-		d.ShowExpiring(func() []answer.Notice { return nil })
+		d.ShowNotices(services.Notices)
 		return func() {}
 	}
 	keeper := &names.Keeper{
@@ -116,7 +117,8 @@ func keepNames(ctx context.Context, d *daemon.Daemon, log *slog.Logger) (stop fu
 		},
 		AutoRenew: cfg.FIND.AutoRenew, Log: log,
 	}
-	d.ShowExpiring(func() (notices []answer.Notice) {
+	d.ShowNotices(func() []answer.Notice {
+		notices := services.Notices()
 		for _, h := range keeper.Expiring() {
 			notices = append(notices, answer.Notice{Kind: answer.NoticeExpiring, Name: h.Name, Text: h.Standing, Time: time.Now()})
 		}

@@ -32,7 +32,7 @@ type Daemon struct {
 	started time.Time
 
 	reloadError atomic.Pointer[string]
-	expiring    atomic.Pointer[func() []answer.Notice]
+	moreNotices atomic.Pointer[func() []answer.Notice]
 }
 
 // Start returns a daemon whose listeners are up.

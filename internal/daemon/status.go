@@ -10,8 +10,9 @@ import (
 	"wayfind/resolver"
 )
 
-// ShowExpiring sets where the status gets the user's expiring names.
-func (d *Daemon) ShowExpiring(list func() []answer.Notice) { d.expiring.Store(&list) }
+// ShowNotices sets where the status gets notices from beyond the daemon, such as
+// the user's expiring names.
+func (d *Daemon) ShowNotices(list func() []answer.Notice) { d.moreNotices.Store(&list) }
 
 // Listeners returns the addresses that are being listened on.
 func (d *Daemon) Listeners() control.Listen {
@@ -31,7 +32,7 @@ func (d *Daemon) Status(context.Context) control.Status {
 	if text := d.reloadError.Load(); text != nil {
 		status.ReloadError = *text
 	}
-	if list := d.expiring.Load(); list != nil {
+	if list := d.moreNotices.Load(); list != nil {
 		status.Notices = append(status.Notices, (*list)()...)
 	}
 	return status

@@ -44,8 +44,9 @@ type Options struct {
 // A Demo is running until it is closed.
 type Demo struct {
 	Daemon *daemon.Daemon
-	// Site is the name of the main site, and ConfigFile the daemon's file.
-	Site, ConfigFile string
+	// Site is the name of the main site, ConfigFile the daemon's file, and
+	// CAFile a place for the user to save the CA's certificate.
+	Site, ConfigFile, CAFile string
 
 	opts Options
 	dir  string
@@ -70,7 +71,7 @@ func Start(ctx context.Context, opts Options) (*Demo, error) {
 		return nil, err
 	}
 	d := &Demo{
-		opts: opts, dir: dir, ConfigFile: filepath.Join(dir, "config.toml"),
+		opts: opts, dir: dir, ConfigFile: filepath.Join(dir, "config.toml"), CAFile: filepath.Join(dir, "ca.pem"),
 		owner: keys.NewSecret(), impostor: keys.NewSecret(), mover: keys.NewSecret(),
 		registries: []*keys.Secret{keys.NewSecret(), keys.NewSecret(), keys.NewSecret()},
 	}

@@ -136,9 +136,8 @@ func (d *Demo) startMover(ctx context.Context) error {
 	return nil
 }
 
-// StartOnion starts a private Tor network, which takes about a minute, and
-// returns the name of a site that is reached only through it. It must return
-// before the demo is closed.
+// StartOnion starts a private Tor network, and returns the name of a site that
+// is reached only through it. It must return before the demo is closed.
 func (d *Demo) StartOnion(ctx context.Context) (name string, err error) {
 	network, err := tornet.Start(ctx)
 	if err != nil {
