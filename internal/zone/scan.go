@@ -2,6 +2,7 @@ package zone
 
 import (
 	"errors"
+	"fmt"
 	"strings"
 	"unicode"
 	"unicode/utf8"
@@ -49,6 +50,9 @@ func scan(text string) ([]statement, error) {
 				if size = fieldSize(line); size == 0 {
 					return nil, lineError(number, errors.New("a quote is not closed on its line"))
 				}
+				if i := strings.IndexFunc(line[:size], isControl); i >= 0 {
+					return nil, lineError(number, fmt.Errorf("it holds the control character %q; save the file as plain UTF-8 text", line[i]))
+				}
 				current.fields = append(current.fields, line[:size])
 			}
 			line = line[size:]
@@ -64,6 +68,9 @@ func scan(text string) ([]statement, error) {
 }
 
 func isBlank(r rune) bool { return unicode.IsSpace(r) || strings.ContainsRune(invisible, r) }
+
+// isControl finds a terminal's colour codes, and UTF-16 without a byte order mark.
+func isControl(r rune) bool { return r < ' ' && r != '\t' }
 
 // fieldSize returns the length of the field that begins s, or 0 if it opens a
 // quote and does not close it.

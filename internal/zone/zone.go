@@ -72,9 +72,6 @@ func Parse(text, origin, from string) (Zone, error) {
 	if body := strings.TrimLeftFunc(text, isBlank); strings.HasPrefix(body, "{") || strings.HasPrefix(body, "[") {
 		return Zone{}, hint.Wrap(errors.New("the file is JSON, not a zone file"), "export the zone in BIND's format; for Route 53, `cli53 export` does")
 	}
-	if strings.ContainsRune(text, 0) {
-		return Zone{}, hint.Wrap(errors.New("the file is not UTF-8 text"), "save it as UTF-8")
-	}
 	statements, err := scan(text)
 	if err != nil {
 		return Zone{}, err

@@ -147,7 +147,8 @@ func TestMalformedFilesAreRefusedWhole(t *testing.T) {
 		{"@ 4294967296 A 192.0.2.1", "not a TTL"},
 		{"$GENERATE 1-65000 h$ A 192.0.2.1", "more than 10000 records"},
 		{`{"ResourceRecordSets": []}`, "cli53 export"},
-		{"@\x00 \x00A\x00", "save it as UTF-8"},
+		{"@\x00 \x00A\x00", "plain UTF-8 text"},
+		{"@ A 192.0.2.1\n\x1b[32mwww A 192.0.2.1", `line 2: it holds the control character '\x1b'`},
 		{sample(t, "cloudflare.txt"), "--from example.com"},
 		{sample(t, "route53.zone"), "--from example.com"},
 	} {
