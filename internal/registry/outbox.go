@@ -82,7 +82,11 @@ func (r *Registry) send(ctx context.Context, box *outbox, ev *nostr.Event) error
 func (r *Registry) repair(ctx context.Context) {
 	r.unsent.Store(false)
 	var published []*nostr.Event
-	r.with(func(m *consensus.Machine, now time.Time) { published = m.Published(now) })
+	r.with(func(m *consensus.Machine, now time.Time) {
+		if !r.unsaved {
+			published = m.Published(now)
+		}
+	})
 	filters := nostr.Filters{{Kinds: []int{find.KindState, find.KindTrustGraph}, Authors: []string{r.opts.Key.Public()}}}
 	var relays sync.WaitGroup
 	defer relays.Wait()

@@ -66,8 +66,11 @@ type Registry struct {
 	// unsent is set when an event that relays should store did not reach one.
 	unsent atomic.Bool
 
-	mu      sync.Mutex // guards machine
+	mu      sync.Mutex // guards machine and unsaved
 	machine *consensus.Machine
+	// unsaved is set once the machine holds states that the disk did not take.
+	unsaved bool
+
 	// joined is when the registry first caught up, in any run. After Open only
 	// the follower uses it.
 	joined time.Time
@@ -190,6 +193,7 @@ func (r *Registry) decide(ctx context.Context) error {
 			// Saved under the lock, or the repair of a relay could publish a state first.
 			out, stats = m.Tick(now), m.Stats()
 			err = r.store.save(out)
+			r.unsaved = err != nil
 		})
 		if err != nil {
 			return fmt.Errorf("save the registry's state: %w", err)

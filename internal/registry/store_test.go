@@ -6,10 +6,13 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/nbd-wtf/go-nostr"
 	bolt "go.etcd.io/bbolt"
 
 	"wayfind/internal/hint"
+	"wayfind/internal/keys"
 	"wayfind/internal/relay/relaytest"
+	"wayfind/internal/testkit"
 )
 
 func (o *operator) wantRefusal(text string) {
@@ -74,4 +77,24 @@ func TestStore(t *testing.T) {
 	o.start(r).awaitLog("entries are damaged")
 	o.rival(r, "n")()
 	o.awaitState(r, "n", owner)
+}
+
+func TestWhatCannotBeSavedIsNotPublished(t *testing.T) {
+	t.Parallel()
+	r, o := relaytest.Start(t), newOperator(t)
+	o.opts.Pool = connect(t, r)
+	reg, err := Open(o.opts)
+	if err != nil {
+		t.Fatal(err)
+	}
+	done := make(chan error, 1)
+	go func() { done <- reg.Run(t.Context()) }()
+	testkit.Eventually(t, "the registry publishes its graph", func() bool { return len(r.Events(nostr.Filter{})) > 0 })
+	reg.Close()
+	r.Publish(claim("n", keys.NewSecret()))
+	testkit.Eventually(t, "the registry stops", func() bool { return len(done) > 0 })
+	reg.repair(t.Context())
+	if err := <-done; err == nil || !strings.Contains(err.Error(), "save the registry's state") || o.says(r, "n") != "" {
+		t.Errorf("it ended with %v, and gave the name to %q", err, o.says(r, "n"))
+	}
 }
