@@ -119,6 +119,16 @@ func TestHintsObeyPolicy(t *testing.T) {
 	}
 }
 
+func TestOnionHintNeedsTor(t *testing.T) {
+	t.Parallel()
+	home, owner := relaytest.Start(t), newSigner()
+	const onion = "ws://duckduckgogg42xjoc72x3sjasowoarfbgcmvfimaftt6twagswzczad.onion"
+	home.Publish(owner.publishesOn(onion))
+	d := startDaemon(t, "relays = %q\n[policy]\ntor = \"off\"", home.URL)
+	d.dig(owner.host)
+	awaitRelay(d, onion, "unused", `tor = "off"`)
+}
+
 func TestHintsAreBounded(t *testing.T) {
 	t.Parallel()
 	const perPublisher, inAll = 4, 16

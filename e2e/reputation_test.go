@@ -98,6 +98,13 @@ func TestLiarsCannotSpoilTheConfiguredRelays(t *testing.T) {
 	awaitAddress(d, owner.host, "192.0.2.1")
 	wantText(t, d.dig(newSigner().host), "status: NXDOMAIN")
 	awaitRelay(d, home.URL, "connected", "kept because it is configured, but it is blocked")
+
+	// Left alone with the daemon, they still cannot turn back what it has seen.
+	home.Stop()
+	d.stop()
+	d.start()
+	awaitRelay(d, lying.URL, "connected", "")
+	awaitAddress(d, owner.host, "192.0.2.1")
 }
 
 func TestRelaysProvidersAndCheck(t *testing.T) {
