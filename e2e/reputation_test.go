@@ -1,7 +1,6 @@
 package e2e
 
 import (
-	"encoding/json"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -9,6 +8,7 @@ import (
 
 	"github.com/nbd-wtf/go-nostr"
 
+	"wayfind/internal/control"
 	"wayfind/internal/event"
 	"wayfind/internal/relay/relaytest"
 	"wayfind/internal/relayinfo"
@@ -16,12 +16,18 @@ import (
 	"wayfind/internal/testkit"
 )
 
-func relayRows(d *daemon) (rows []reputation.Relay) {
+// relayRows is what `wayfind relays` shows. Tests poll it, so it starts no process.
+func relayRows(d *daemon) []reputation.Relay {
 	d.t.Helper()
-	if err := json.Unmarshal([]byte(d.wayfind("relays", "--json").must(d.t)), &rows); err != nil {
+	client, err := control.Find([]string{d.stateDir})
+	if err != nil {
 		d.t.Fatal(err)
 	}
-	return rows
+	status, err := client.Status(d.t.Context())
+	if err != nil {
+		d.t.Fatal(err)
+	}
+	return status.Relays
 }
 
 func relayRow(d *daemon, url string) reputation.Relay {
@@ -63,6 +69,7 @@ func TestLearnedRelaysOutliveTheConfiguredOnes(t *testing.T) {
 	d := startDaemon(t, settings, first.URL, second.URL, watcher.npub)
 	awaitRelay(d, learned.URL, "connected", "seen by 1 of 1 monitors")
 	awaitRelay(d, blocked.URL, "unused", "blocked by")
+	wantText(t, d.wayfind("relays", "--json").must(t), `"source": "monitor"`, `"why": "it is blocked by`)
 	// The publisher is another machine, which also remembers what it learned.
 	publisher, owner := newDaemon(t, settings, first.URL, second.URL, watcher.npub), newSigner()
 	wantText(t, publisher.wayfind("relays").must(t), learned.URL+"  connected")

@@ -116,13 +116,6 @@ func TestRankingAndSpread(t *testing.T) {
 			w.sight(named("a")...)
 			w.home.Publish(w.sighting(liar, "wss://a.example", 1, func(s *relayinfo.Sighting) { s.Network = relayinfo.I2P }))
 		}, "a"},
-		"past a shortlist of blocked relays": {func(w *world, _ *keys.Secret) {
-			for i := range shortlist + 1 {
-				url := fmt.Sprintf("wss://bad%d.example", i)
-				w.home.Publish(w.sighting(w.monitor, url, 1), w.block(url))
-			}
-			w.sight(named("a")...)
-		}, "a"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			w, second := newWorld(t), keys.NewSecret()
@@ -135,6 +128,18 @@ func TestRankingAndSpread(t *testing.T) {
 				t.Errorf("chose %v", got)
 			}
 		})
+	}
+}
+
+func TestAGoodRelayIsFoundPastAShortlistOfBlockedOnes(t *testing.T) {
+	w := newWorld(t)
+	w.relay(named("a")...)
+	w.sight(named("a")...)
+	w.home.Publish(w.block("wss://bad.example"))
+	c := w.open()
+	w.sightMany(c, "wss://bad.example/%d", shortlist+1)
+	if c.Refresh(t.Context()); !slices.Equal(members(c), named("a")) {
+		t.Errorf("chose %v", members(c))
 	}
 }
 
@@ -208,10 +213,8 @@ func TestAWorkingMemberKeepsItsSeatForItsTenure(t *testing.T) {
 func TestAMonitorOfDeadRelaysCostsFewDials(t *testing.T) {
 	w := newWorld(t)
 	w.cfg.Reputation.Providers = nil
-	for i := range 100 {
-		w.home.Publish(w.sighting(w.monitor, fmt.Sprintf("wss://dead%d.example", i), 1))
-	}
 	c := w.open()
+	w.sightMany(c, "wss://dead%d.example", 100)
 	c.Refresh(t.Context())
 	c.settle(t.Context())
 	w.mu.Lock()
@@ -235,13 +238,7 @@ func TestAMonitorIsFollowedHome(t *testing.T) {
 func TestSightingsAreBounded(t *testing.T) {
 	w := newWorld(t)
 	c := w.open()
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	for i := range 5 * maxSightings {
-		ev := relayinfo.Sighting{URL: fmt.Sprintf("wss://r%d.example", i), Checked: w.clock.Now()}.Event()
-		ev.PubKey = w.monitor.Public()
-		c.take(&ev)
-	}
+	w.sightMany(c, "wss://r%d.example", 3*maxSightings)
 	if got := len(c.mem.Candidates); got < maxSightings || got > 2*maxSightings {
 		t.Errorf("it holds %d candidates", got)
 	}

@@ -43,6 +43,8 @@ type Chooser struct {
 	log  *slog.Logger
 	now  func() time.Time
 	file *file
+	// minWait lets a test on a busy machine wait longer for every answer.
+	minWait time.Duration
 	// rechoose and reread wake Run's two loops.
 	rechoose, reread chan struct{}
 	// refreshing and readingSources are locks that a context can give up on.

@@ -155,7 +155,7 @@ func (c *Chooser) ask(ctx context.Context, q question) bool {
 		if len(urls) == 0 {
 			return false
 		}
-		ctx, cancel := context.WithTimeout(ctx, q.wait)
+		ctx, cancel := context.WithTimeout(ctx, max(q.wait, c.minWait))
 		defer cancel()
 		result := c.pool.Query(ctx, filters, urls...)
 		c.mu.Lock()

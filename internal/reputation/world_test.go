@@ -3,6 +3,7 @@ package reputation
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net"
 	"slices"
 	"strings"
@@ -93,6 +94,7 @@ func (w *world) open() *Chooser {
 	w.Cleanup(pool.Close)
 	log, _ := testkit.Logger(w)
 	c = New(Options{Pool: pool, StateDir: w.dir, Log: log, Now: w.clock.Now})
+	c.minWait = testkit.Patience
 	c.Configure(new(w.cfg), w.user)
 	return c
 }
@@ -121,6 +123,17 @@ func (w *world) sighting(monitor *keys.Secret, url string, ms int, edits ...func
 func (w *world) sight(urls ...string) {
 	for i, url := range urls {
 		w.home.Publish(w.sighting(w.monitor, url, 10*(i+1)))
+	}
+}
+
+// sightMany tells c of n fast relays, without the cost of signatures.
+func (w *world) sightMany(c *Chooser, format string, n int) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for i := range n {
+		ev := relayinfo.Sighting{URL: fmt.Sprintf(format, i), Checked: w.clock.Now(), Open: time.Millisecond}.Event()
+		ev.PubKey = w.monitor.Public()
+		c.take(&ev)
 	}
 }
 

@@ -153,13 +153,13 @@ func TestThePageInChromium(t *testing.T) {
 	b.shows("setup", "DNS", "Proxy", "Tor", "Local CA", "wayfind ca trust")
 	b.shows("relays", "trust 87/100", markupAsText)
 	b.shows("recent", "TLS over Tor", "Refused", markupAsText)
-	b.shows("notices", "Stale answer", "expires in 12 days", markupAsText)
+	b.shows("notices", "Stale answer", "It expires in 12 days", markupAsText)
 	b.shows("latency", "2 ms")
 
 	// chromedp types the character even when the page has taken the key.
 	const shortcut = "/" + kb.Backspace
 	b.do(chromedp.KeyEvent(shortcut + "other.n" + kb.Enter))
-	b.shows("outcome", "Disputed", "no owner has a majority")
+	b.shows("outcome", "Disputed", "No owner has a majority")
 	if broken := b.eval("document.querySelector('.broken h3').textContent"); broken != "Owner" {
 		t.Errorf("the chain breaks at %s", broken)
 	}
