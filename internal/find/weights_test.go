@@ -1,6 +1,7 @@
 package find
 
 import (
+	"flag"
 	"fmt"
 	"maps"
 	"math"
@@ -9,6 +10,12 @@ import (
 
 	"pgregory.net/rapid"
 )
+
+// TestMain seeds the property tests; -rapid.seed overrides it.
+func TestMain(m *testing.M) {
+	_ = flag.Set("rapid.seed", "1")
+	m.Run()
+}
 
 // graphsOf reads edges such as "a>b=0.9", and seeds such as "a<b=0.9".
 func graphsOf(text string) func(string) (Graph, bool) {

@@ -22,8 +22,11 @@ import (
 )
 
 const (
-	// parallel is how many publications or lookups are under way at once.
+	// parallel is how many lookups are under way at once.
 	parallel = 32
+	// senders is how many events await a relay's OK at once. A relay takes them
+	// in turn, so with more the last would time out at a slow one.
+	senders = 8
 	// A relay that says to slow down is tried again after firstRetry, and then
 	// after twice as long each time: about a minute in all.
 	firstRetry = 500 * time.Millisecond
@@ -99,7 +102,7 @@ func relayFailure(what string, replies []relaypool.Reply) error {
 // publish sends events to the relays at urls. Each must reach at least one.
 func (c *Client) publish(ctx context.Context, urls []string, events ...*nostr.Event) error {
 	group, ctx := errgroup.WithContext(ctx)
-	group.SetLimit(parallel)
+	group.SetLimit(senders)
 	for _, ev := range events {
 		group.Go(func() error { return c.publishOne(ctx, urls, ev) })
 	}

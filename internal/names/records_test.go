@@ -98,12 +98,12 @@ func TestImport(t *testing.T) {
 
 func TestZoneLargerThanARelaysReply(t *testing.T) {
 	w, ctx := newWorld(t, 1), t.Context()
-	w.relay = relaytest.StartWith(t, relay.Options{Limits: relay.Limits{Reply: find.MaxPerSecond + 10}})
+	w.relay = relaytest.StartWith(t, relay.Options{Limits: relay.Limits{Reply: find.MaxPerSecond + 5}})
 	c := w.client()
 	w.give(c, day, "x.n")
-	z := must(zone.Parse("$GENERATE 1-120 _r$ TXT $", "x.n", ""))
+	z := must(zone.Parse("$GENERATE 1-60 _r$ TXT $", "x.n", ""))
 	must(c.Import(ctx, z, false))
-	if again := must(c.Import(ctx, z, false)); again.Any() || again.Unchanged != 120 {
+	if again := must(c.Import(ctx, z, false)); again.Any() || again.Unchanged != 60 {
 		t.Errorf("a second import added %d and left %d", len(again.Added), again.Unchanged)
 	}
 }

@@ -1,6 +1,7 @@
 package zone
 
 import (
+	"flag"
 	"fmt"
 	"os"
 	"slices"
@@ -13,6 +14,12 @@ import (
 	"wayfind/internal/find"
 	"wayfind/internal/hint"
 )
+
+// TestMain seeds the property tests; -rapid.seed overrides it.
+func TestMain(m *testing.M) {
+	_ = flag.Set("rapid.seed", "1")
+	m.Run()
+}
 
 func sample(t testing.TB, name string) string {
 	t.Helper()

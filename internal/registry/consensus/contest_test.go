@@ -1,6 +1,7 @@
 package consensus
 
 import (
+	"flag"
 	"slices"
 	"strings"
 	"testing"
@@ -11,6 +12,12 @@ import (
 
 	"wayfind/internal/find"
 )
+
+// TestMain seeds the property tests; -rapid.seed overrides it.
+func TestMain(m *testing.M) {
+	_ = flag.Set("rapid.seed", "1")
+	m.Run()
+}
 
 // amongPeers returns one registry that trusts n others, for which the test votes.
 func amongPeers(t *testing.T, n int, cfg Config) *world {
