@@ -17,6 +17,7 @@ func TestSmallNetworks(t *testing.T) {
 		{scenario{name: "a minority cut off", size: 10, mesh: true, rivals: 1, cutPercent: 30, cutFor: 10 * time.Minute}, agreed},
 		{scenario{name: "untrusted Sybils", size: 5, sybils: 50, attack: censorship}, agreed},
 		{scenario{name: "trusted Sybils stealing", size: 5, dishonestPercent: 20, sybils: 50, vouched: true, attack: theft}, agreed},
+		{scenario{name: "40% silent", size: 10, mesh: true, dishonestPercent: 40, attack: silence}, agreed},
 		{scenario{name: "40% stealing", size: 10, mesh: true, dishonestPercent: 40, attack: theft}, agreed},
 		{scenario{name: "40% censoring", size: 10, mesh: true, dishonestPercent: 40, attack: censorship}, agreed},
 		// The simulation must also be able to see the protocol fail.
