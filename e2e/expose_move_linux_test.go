@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"runtime/debug"
 	"slices"
 	"strings"
 	"testing"
@@ -71,11 +72,11 @@ var moves = flag.Int("moves", 0, "move each exposed site this many times, and lo
 // follow moves the server and fetches the site again. Every move must be
 // followed; so that a busy machine does not decide the result, one of three
 // must be followed in time.
-func (n *twoHosts) follow(rest func(moved int)) {
+func (n *twoHosts) follow(target time.Duration, rest func(moved int)) {
 	n.fetchUntil("at first")
 	var times []time.Duration
 	defer func() { n.t.Log("reached after", times) }()
-	for len(times) < max(*moves, 1) || len(times) < 3 && slices.Min(times) >= moveTarget {
+	for len(times) < max(*moves, 1) || len(times) < 3 && slices.Min(times) >= target {
 		rest(len(times))
 		began := time.Now()
 		n.server.ip(fmt.Sprintf("address del 203.0.113.%d/24 dev eth0", n.last), fmt.Sprintf("address add 203.0.113.%d/24 dev eth0", n.last+1))
@@ -83,8 +84,8 @@ func (n *twoHosts) follow(rest func(moved int)) {
 		n.fetchUntil("after the move")
 		times = append(times, time.Since(began).Round(time.Millisecond))
 	}
-	if slices.Min(times) >= moveTarget {
-		n.t.Errorf("no move was followed within %v", moveTarget)
+	if slices.Min(times) >= target {
+		n.t.Errorf("no move was followed within %v", target)
 	}
 }
 
@@ -97,7 +98,7 @@ func TestExposeFollowsAMove(t *testing.T) {
 			exposed.await(t, "https://"+n.name+"/   published to 1 of 1 relays")
 			exposed.await(t, "untested")
 			n.startDaemon("[policy]\ntor = \"off\"\n")
-			n.follow(func(int) {})
+			n.follow(moveTarget, func(int) {})
 			endpoints := n.locator(nil).Endpoints
 			if len(endpoints) != 1 || endpoints[0].Scheme != scheme || endpoints[0].Host != fmt.Sprint("203.0.113.", n.last) {
 				t.Errorf("published %+v", endpoints)
@@ -125,7 +126,13 @@ func TestExposeOnionFollowsAMove(t *testing.T) {
 	exposed.await(t, "listening on 127.0.0.1:")
 	record := n.event(ncc.KindService)
 	n.startDaemon("[tor]\nsocks = \"127.0.0.1:9150\"\n")
-	n.follow(func(moved int) {
+	// Beside tests that the race detector slows, the network's Tors get too little
+	// of the machine for the time to mean anything.
+	target := moveTarget
+	if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+		target = testkit.Patience
+	}
+	n.follow(target, func(moved int) {
 		// Tor follows three moves, and then needs new introduction points.
 		if moved > 0 && moved%3 == 0 {
 			testkit.Eventually(t, "the service is renewed", func() bool { return strings.Count(exposed.stderr.String(), "renewed") >= moved/3 })

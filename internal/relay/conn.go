@@ -169,7 +169,8 @@ func (c *conn) drain() {
 		case <-c.ctx.Done():
 			return
 		case <-c.wake:
-			for c.ctx.Err() == nil && c.sendNext() {
+			for more := true; more && c.ctx.Err() == nil; {
+				more = c.sendNext()
 			}
 		}
 	}

@@ -192,7 +192,7 @@ func TestSearchAgreesWithAScan(t *testing.T) {
 		f := nostr.Filter{Tags: nostr.TagMap{}, Limit: rapid.IntRange(0, 60).Draw(t, "limit")}
 		maybe := func() bool { return rapid.IntRange(0, 2).Draw(t, "set") == 1 }
 		pick := func(from ...string) []string { return rapid.SliceOfN(rapid.SampledFrom(from), 1, 4).Draw(t, "values") }
-		if maybe() && maybe() {
+		if one, other := maybe(), maybe(); one && other {
 			f.IDs = pick(ids(events...)...)
 		}
 		if maybe() {

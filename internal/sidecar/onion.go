@@ -30,7 +30,9 @@ func (svc *Service) serveOnion(ctx context.Context, server *expose.Server) (stri
 	if err != nil {
 		return "", err
 	}
-	add := func(ctx context.Context) (string, error) { return svc.side.opts.Tor.Serve(ctx, seed, server.OnionPorts()) }
+	add := func(ctx context.Context) (string, error) {
+		return svc.side.opts.Tor.Serve(ctx, seed, server.OnionPorts())
+	}
 	first, remove := context.WithCancel(ctx)
 	host, err := add(first)
 	if err != nil {
