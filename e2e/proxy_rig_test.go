@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/http"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -54,6 +55,10 @@ func (r *proxyRig) start() *proxyRig {
 		cmp.Or(r.relayURL, r.relay.URL), r.upstream, r.socksKeys, r.policy, r.more)
 	if r.within == nil {
 		r.daemon.start()
+		if r.relayURL == "" {
+			// On a busy machine the first dial can outlast a lookup's patience.
+			testkit.Eventually(r.t, "the relay is connected", r.connected)
+		}
 		return r
 	}
 	r.dns, r.socks, r.http = testkit.FreeAddr(r.t), cmp.Or(r.listen, testkit.FreeAddr(r.t)), testkit.FreeAddr(r.t)
@@ -62,6 +67,18 @@ func (r *proxyRig) start() *proxyRig {
 	r.await(r.t, "wayfind is ready")
 	return r
 }
+
+func (r *proxyRig) connected() bool {
+	response, err := http.Get("http://" + r.http + "/api/status")
+	if err != nil {
+		r.t.Fatal(err)
+	}
+	defer response.Body.Close()
+	status, _ := io.ReadAll(response.Body) // a short read is tried again
+	return connectedRelay.Match(status)
+}
+
+var connectedRelay = regexp.MustCompile(`"state":\s*"connected"`)
 
 // serveUpstream gives loopback for dialtest.Host, and knows no other name.
 func (r *proxyRig) serveUpstream() string {

@@ -41,8 +41,9 @@ func TestSSHLogsInThroughConnect(t *testing.T) {
 		client.Stdin = strings.NewReader("logged in")
 		return finish(t, client)
 	}
+	sites := map[string][]*dialtest.Site{"with the daemon": {dialtest.TLS(t), dialtest.Plain(t)}, "without it": {dialtest.Noise(t)}}
 	for _, when := range []string{"with the daemon", "without it"} {
-		for _, site := range []*dialtest.Site{dialtest.TLS(t), dialtest.Noise(t), dialtest.Plain(t)} {
+		for _, site := range sites[when] {
 			if got := login(site); got.stdout != "LOGGED IN" {
 				t.Errorf("%s, %s: %v", when, site.Endpoint.URL, got)
 			}

@@ -115,8 +115,8 @@ allow_plaintext = true`, trusted.host, site.Endpoint.Pins[0], local.host)
 	if site.Accepted.Load() != 0 {
 		t.Error("a private address was dialed")
 	}
-	r.fetches("plain", "http://"+local.publish("web", endpointAt(plain.Endpoint, "http", "127.0.0.1")))
 	local.publish("other", impersonated(site.Endpoint))
+	r.fetches("plain", "http://"+local.publish("web", endpointAt(plain.Endpoint, "http", "127.0.0.1")))
 	r.refuses("http://other."+local.host, 2, "other."+local.host)
 
 	url := "http://" + trusted.publish("web", impersonated(site.Endpoint))

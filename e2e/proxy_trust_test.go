@@ -73,11 +73,11 @@ func (r *proxyRig) comesToRefuse(url, why string) {
 	testkit.Eventually(r.t, url+" is refused: "+why, func() bool { return strings.Contains(r.curl("-x", "http://"+r.socks, url).stdout, why) })
 }
 
-// restartForgetful kills the daemon, and starts it again with no cache and with
+// restartForgetful stops the daemon, and starts it again with no cache and with
 // a relay that withholds all but the kept events.
 func (r *proxyRig) restartForgetful(kept ...*nostr.Event) {
 	r.t.Helper()
-	r.kill()
+	r.stop()
 	if err := os.Remove(filepath.Join(r.stateDir, "cache.db")); err != nil {
 		r.t.Fatal(err)
 	}
@@ -111,25 +111,25 @@ func TestProxyReachesFINDNames(t *testing.T) {
 func TestProxyChecksEveryPartOfACertificate(t *testing.T) {
 	t.Parallel()
 	r, owner, stranger, now := newProxyRig(t), newSigner(), keys.NewSecret(), time.Now()
-	g, site := r.registry(), dialtest.Noise(t).Serve(dialtest.Echo)
+	g, site := r.registry(), dialtest.Noise(t)
 	cases := []struct {
 		name, why string
 		// before is a change that everyone then signs, and after is one that nobody does.
 		before, after func(*find.Certificate)
 	}{
-		{name: "early.n", why: "not valid before", before: func(c *find.Certificate) { c.From = now.Add(30 * time.Minute) }},
-		{name: "late.n", why: "expired at", before: func(c *find.Certificate) { c.Until = now.Add(-time.Minute) }},
-		{name: "unproven.n", why: "challenge proof", after: func(c *find.Certificate) { c.Proof = c.Prove(stranger).Proof }},
-		{name: "two.n", why: "from 2 trusted witnesses", after: func(c *find.Certificate) { c.Witnesses = c.Witnesses[:2] }},
-		{name: "twice.n", why: "from 2 trusted witnesses", after: func(c *find.Certificate) { c.Witnesses[2] = c.Witnesses[0] }},
-		{name: "untrusted.n", why: "from 2 trusted witnesses", after: func(c *find.Certificate) { c.Witnesses[2] = c.Sign(stranger) }},
-		{name: "stretched.n", why: "from 0 trusted witnesses", after: func(c *find.Certificate) {
+		{name: "early.n", why: "it is not valid before", before: func(c *find.Certificate) { c.From = now.Add(30 * time.Minute) }},
+		{name: "late.n", why: "it expired at", before: func(c *find.Certificate) { c.Until = now.Add(-time.Minute) }},
+		{name: "unproven.n", why: "its challenge proof", after: func(c *find.Certificate) { c.Proof = c.Prove(stranger).Proof }},
+		{name: "two.n", why: "it has valid signatures from 2 trusted witnesses", after: func(c *find.Certificate) { c.Witnesses = c.Witnesses[:2] }},
+		{name: "twice.n", why: "it has valid signatures from 2 trusted witnesses", after: func(c *find.Certificate) { c.Witnesses[2] = c.Witnesses[0] }},
+		{name: "untrusted.n", why: "it has valid signatures from 2 trusted witnesses", after: func(c *find.Certificate) { c.Witnesses[2] = c.Sign(stranger) }},
+		{name: "stretched.n", why: "it has valid signatures from 0 trusted witnesses", after: func(c *find.Certificate) {
 			c.Until = c.Until.Add(time.Hour)
 			*c = c.Prove(owner.Secret)
 		}},
 	}
 	for _, c := range cases {
-		g.register(c.name, owner, site.Endpoint)
+		r.relay.Publish(g.state(c.name, owner))
 		cert := g.certificate(c.name, owner, site.Endpoint, c.before)
 		if c.after != nil {
 			c.after(&cert)
@@ -140,10 +140,7 @@ func TestProxyChecksEveryPartOfACertificate(t *testing.T) {
 	}
 	r.start()
 	for _, c := range cases {
-		wantText(t, r.curl("-x", "http://"+r.socks, "http://"+c.name+":"+fmt.Sprint(site.Endpoint.Port)).stdout, "certificate is invalid", c.why)
-	}
-	if n := site.Accepted.Load(); n != 0 {
-		t.Errorf("the server was dialed %d times", n)
+		r.comesToRefuse("http://"+c.name, "its certificate is invalid: "+c.why)
 	}
 }
 

@@ -226,6 +226,7 @@ func (w *torWorld) testOnlyRule(t *testing.T) {
 	r.fetches("hidden", "http://"+byName.host)
 	// Another spelling is no way round the rule.
 	r.fetches("hidden", "http://home.nostr")
+	r.fetches("hidden", "http://web."+byAddress.host)
 	r.fetches("hidden", "http://"+strings.ToUpper(byAddress.npub)+".")
 	wantText(t, r.wayfind("resolve", byName.host).must(t), "rule "+byName.host+", tor only", "pinned TLS through Tor")
 	r.fetches("ordinary", fmt.Sprintf("http://%s:%d", torOnlyName, ordinary.Endpoint.Port))
