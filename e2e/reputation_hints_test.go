@@ -46,6 +46,12 @@ func awaitAddress(d *daemon, name, addr string) {
 	testkit.Eventually(d.t, name+" resolves to "+addr, func() bool { return d.short(name, "A") == addr })
 }
 
+// awaitDig is awaitAddress for any text in dig's output.
+func awaitDig(d *daemon, name, text string) {
+	d.t.Helper()
+	testkit.Eventually(d.t, "dig "+name+" prints "+text, func() bool { return strings.Contains(d.dig(name), text) })
+}
+
 func TestNameHeldOnlyOnItsOwnersRelay(t *testing.T) {
 	t.Parallel()
 	home, identity, owner, registry, aliased := relaytest.Start(t), newSigner(), newSigner(), newSigner(), newSigner()

@@ -103,7 +103,7 @@ func TestLiarsCannotSpoilTheConfiguredRelays(t *testing.T) {
 	awaitRelay(d, silent.URL, "connected", "")
 	awaitRelay(d, lying.URL, "connected", "")
 	awaitAddress(d, owner.host, "192.0.2.1")
-	wantText(t, d.dig(newSigner().host), "status: NXDOMAIN")
+	awaitDig(d, newSigner().host, "status: NXDOMAIN")
 	awaitRelay(d, home.URL, "connected", "kept because it is configured, but it is blocked")
 
 	// Left alone with the daemon, they still cannot turn back what it has seen.

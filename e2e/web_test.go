@@ -29,24 +29,25 @@ func TestWebFrontAndStatus(t *testing.T) {
 		return run(t, testkit.Need(t, "curl"), append(args, "-sS", "http://"+d.http+path)...).must(t)
 	}
 
-	d.dig(name)
+	awaitAddress(d, name, "127.0.0.1")
 	if o := d.curl("http://" + name); o.status == 0 {
 		t.Fatalf("the wrong key was accepted: %s", o)
 	}
 	status, api := d.wayfind("status").must(t), get("/api/status")
 	wantText(t, status, "Status page: http://"+d.http, relay.URL, "connected", name+":80", "refused", "wayfind ca trust")
 	wantText(t, api, `"verdict":"refused"`, `"part":"Proxy"`)
+	awaitDig(d, "shop.n", "status: NOERROR")
 	report := get("/api/resolve", "-H", "Content-Type: application/json", "-d", `{"name": "https://Shop.n/"}`)
 	wantText(t, report, `"status":"found"`, keys.Npub(owner.Public()))
 	if strings.ContainsAny(status+api+report, "\x1b\u009b<") {
 		t.Errorf("an event's text is live:\n%q", report)
 	}
 
-	d.dig("split.n")
-	wantText(t, d.wayfind("status").must(t), "Needs attention\n  disputed  split.n")
+	awaitDig(d, "split.n", "disputed")
+	wantText(t, d.wayfind("status").must(t), "Needs attention", "disputed  split.n")
 
 	metrics := get("/metrics")
-	wantText(t, metrics, `wayfind_dns_queries_total{rcode="NOERROR",source="owned"} 1`, "wayfind_relays_connected 1", "wayfind_proxy_refusals_total", `wayfind_notices{kind="disputed"} 1`)
+	wantText(t, metrics, `wayfind_dns_queries_total{rcode="NOERROR",source="owned"} `, "wayfind_relays_connected 1", "wayfind_proxy_refusals_total", `wayfind_notices{kind="disputed"} 1`)
 	if strings.Contains(metrics, "npub1") || strings.Contains(metrics, "shop.n") || strings.Contains(metrics, "split.n") {
 		t.Errorf("the metrics name a name:\n%s", metrics)
 	}

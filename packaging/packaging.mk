@@ -51,6 +51,9 @@ dist: bin/wayfind
 	rm -r "$(DIST)/share"
 	cd "$(DIST)" && $(SHA256SUM) wayfind[-_]* >SHA256SUMS
 
+# The test of `make install` builds a clone, and finds it all in the build cache.
+test: bin/wayfind
+
 # Builds the packager ahead of a test that should not have to wait for it.
 nfpm: go
 	$(NFPM) --version >/dev/null
