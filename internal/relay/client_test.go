@@ -3,6 +3,7 @@ package relay_test
 import (
 	"context"
 	"encoding/json"
+	"flag"
 	"os"
 	"slices"
 	"testing"
@@ -22,6 +23,10 @@ func TestMain(m *testing.M) {
 	}
 	if os.Getenv(goNostrRelay) != "" {
 		os.Exit(m.Run())
+	}
+	// A fixed seed, unless the command line gives another.
+	if err := flag.Set("rapid.seed", "1"); err != nil {
+		panic(err)
 	}
 	goleak.VerifyTestMain(m)
 }
