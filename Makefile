@@ -16,6 +16,8 @@ demo: bin/wayfind
 	bin/wayfind demo $(ARGS)
 
 # The tests mostly wait for other processes, so more run at once than there are cores.
+# The race detector is kept out of the curve arithmetic, where it would take most of the time.
+test: export GOFLAGS += -gcflags=github.com/decred/dcrd/dcrec/secp256k1/v4=-race=false
 test: go
 	@command -v cc >/dev/null || { echo "The race detector needs a C compiler: install gcc or clang." >&2; exit 1; }
 	go test -race -parallel 6 -timeout 12m ./...

@@ -13,7 +13,6 @@ import (
 	"runtime/debug"
 	"slices"
 	"strings"
-	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -24,19 +23,6 @@ import (
 
 // binary is the path of the wayfind under test.
 var binary string
-
-// atExit holds what must be stopped once every test has run.
-var atExit struct {
-	sync.Mutex
-	funcs []func()
-}
-
-// afterAll registers the end of something that several tests share.
-func afterAll(stop func()) {
-	atExit.Lock()
-	defer atExit.Unlock()
-	atExit.funcs = append(atExit.funcs, stop)
-}
 
 func TestMain(m *testing.M) { os.Exit(buildAndRun(m)) }
 
@@ -55,11 +41,7 @@ func buildAndRun(m *testing.M) int {
 		}
 	}
 	defer tortest.Stop()
-	status := m.Run()
-	for _, stop := range slices.Backward(atExit.funcs) {
-		stop()
-	}
-	return status
+	return m.Run()
 }
 
 // build makes the binary with the race detector if the tests have it.
