@@ -1,5 +1,5 @@
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
-GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+GOLANGCI_LINT ?= go run -trimpath github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 
 .PHONY: build run demo test lint bench soak simulate interop fuzz clean go bin/wayfind
 
@@ -22,10 +22,13 @@ test: go
 	@command -v cc >/dev/null || { echo "The race detector needs a C compiler: install gcc or clang." >&2; exit 1; }
 	go test -race -parallel 6 -timeout 12m ./...
 
+# These are the binary's flags, so that the two share what they compile.
+lint: export CGO_ENABLED = 0
+lint: export GOFLAGS += -trimpath
 lint: go
 	@unformatted=$$(gofmt -l .); [ -z "$$unformatted" ] || { echo "Run gofmt -w on: $$unformatted" >&2; exit 1; }
 	go vet -tags interop,soak ./...
-	go run $(GOLANGCI_LINT) run --build-tags interop,soak
+	$(GOLANGCI_LINT) run --build-tags interop,soak
 
 bench: go
 	go run ./bench $(ARGS)

@@ -125,6 +125,8 @@ func TestOrdinaryHosts(t *testing.T) {
 	w.wantPath(onion, 80, "x.onion:80 by Tor")
 	w.wantPath("www.secret.com", 443, "www.secret.com:443 by Tor")
 	w.want("www.secret.com A", "NODATA …only")
+	w.want("example.com A", "SERVFAIL (23: no answer)")
+	w.asked = nil
 	w.configure("policy.tor = 'off'")
 	w.wantPath(onion, 80, `refused: …"off"`)
 	if len(w.reads)+len(w.asked) > 0 {

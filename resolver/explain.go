@@ -142,6 +142,7 @@ func (r *Resolver) explainRecords(ctx context.Context, question dns.Question, t 
 	switch {
 	case t.forwarded() && records.Rcode == dns.RcodeNameError:
 		report.Status, report.Reason = answer.NotFound, "the upstream server says that it does not exist"
+		report.Endpoints = report.Endpoints[:0]
 	case records.Rcode == dns.RcodeServerFailure && len(report.Records) == 0:
 		report.Status, report.Reason = answer.Unknown, reason
 	case reason != "" && reason != report.Reason && !slices.Contains(report.Warnings, reason):

@@ -225,7 +225,9 @@ func (q *query) loopback(t target, qtype uint16) (rep reply) {
 
 // imported takes another server's reply, and ends the lease with its TTL.
 func (q *query) imported(msg *dns.Msg, err error) (rep reply) {
-	if err != nil {
+	if err != nil && len(q.chain) == 1 {
+		return failure(dns.ExtendedErrorCodeNetworkError, err.Error())
+	} else if err != nil {
 		return failure(dns.ExtendedErrorCodeNetworkError, "it leads to an ordinary name, which cannot be resolved: "+err.Error())
 	}
 	if msg.Rcode != dns.RcodeSuccess && msg.Rcode != dns.RcodeNameError {

@@ -116,6 +116,7 @@ func (s *Server) Configure(cfg *config.Config) error {
 
 func listen(addr netip.AddrPort) (listener, error) {
 	var lc net.ListenConfig
+	lc.SetMultipathTCP(false) // Go's default, which slows every accept
 	if addr.Addr().IsLoopback() {
 		lc.KeepAlive = -1 // a client on this machine cannot vanish unnoticed
 	}

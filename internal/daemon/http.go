@@ -38,8 +38,12 @@ type httpListener struct {
 }
 
 func newHTTPFront(handler http.Handler, log *slog.Logger) *httpFront {
+	// Clients of DNS over HTTP, such as dig, speak only HTTP/2.
+	protocols := new(http.Protocols)
+	protocols.SetHTTP1(true)
+	protocols.SetUnencryptedHTTP2(true)
 	return &httpFront{server: &http.Server{
-		Handler: handler, MaxHeaderBytes: maxHTTPHeader,
+		Handler: handler, Protocols: protocols, MaxHeaderBytes: maxHTTPHeader,
 		ReadTimeout: httpReadTimeout, WriteTimeout: httpWriteTimeout, IdleTimeout: httpIdleTimeout,
 		ErrorLog: slog.NewLogLogger(log.Handler(), slog.LevelDebug),
 	}}

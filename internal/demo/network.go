@@ -6,6 +6,7 @@ import (
 	"net"
 	"path/filepath"
 	"strconv"
+	"sync"
 	"time"
 
 	"github.com/miekg/dns"
@@ -36,11 +37,11 @@ func (d *Demo) startRelay(name string) (url string, err error) {
 	}
 	// The relays outlast their clients, so that those stop without complaint.
 	ctx, cancel := context.WithCancel(context.Background())
-	stopped := make(chan error, 1)
-	go func() { stopped <- relay.Serve(ctx, listener, r, d.opts.Background) }()
+	var serving sync.WaitGroup
+	serving.Go(func() { _ = relay.Serve(ctx, listener, r, d.opts.Background) }) // Its clients report a failure.
 	d.closers = append(d.closers, func() {
 		cancel()
-		<-stopped
+		serving.Wait()
 		r.Close()
 	})
 	return "ws://" + listener.Addr().String(), nil
@@ -62,11 +63,11 @@ func (d *Demo) startUpstream() (addr string, err error) {
 		}
 		_ = w.WriteMsg(reply) // The daemon asks again.
 	})}
-	stopped := make(chan error, 1)
-	go func() { stopped <- server.ActivateAndServe() }()
+	var serving sync.WaitGroup
+	serving.Go(func() { _ = server.ActivateAndServe() }) // It ends when conn is closed.
 	d.closers = append(d.closers, func() {
 		conn.Close()
-		<-stopped
+		serving.Wait()
 	})
 	return conn.LocalAddr().String(), nil
 }
