@@ -2,6 +2,7 @@ package main
 
 import (
 	"errors"
+	"fmt"
 	"io"
 	"io/fs"
 	"log/slog"
@@ -10,6 +11,7 @@ import (
 	"wayfind/config"
 	"wayfind/internal/hint"
 	"wayfind/internal/keys"
+	"wayfind/internal/statefile"
 )
 
 // app is what every command shares: the global flags and the streams.
@@ -67,4 +69,30 @@ func (a *app) keyOrNew(cfg *config.Config) (*keys.Secret, error) {
 		a.note("made a new key in %s; keep a copy, because a lost key cannot be recovered", cfg.KeyPath())
 	}
 	return key, nil
+}
+
+// readStdin returns standard input, or fails if it is longer than limit.
+func (a *app) readStdin(limit int) ([]byte, error) {
+	text, err := io.ReadAll(io.LimitReader(a.stdin, int64(limit)+1))
+	if err == nil && len(text) > limit {
+		err = fmt.Errorf("standard input is larger than %d bytes", limit)
+	}
+	return text, err
+}
+
+// readText returns a text file, or standard input for "-".
+func (a *app) readText(path string, limit int) ([]byte, error) {
+	if path == "-" {
+		return a.readStdin(limit)
+	}
+	return statefile.ReadText(path, int64(limit))
+}
+
+// argument returns arg, or standard input for "-".
+func (a *app) argument(arg string, limit int) (string, error) {
+	if arg != "-" {
+		return arg, nil
+	}
+	text, err := a.readStdin(limit)
+	return string(text), err
 }

@@ -7,10 +7,12 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"wayfind/config"
 	"wayfind/internal/hint"
 	"wayfind/internal/keys"
 	"wayfind/internal/ncc"
 	"wayfind/internal/publish"
+	"wayfind/internal/relaypool"
 )
 
 // maxAttestDays is ten years, which no service record comes near.
@@ -77,20 +79,9 @@ func (a *app) printAttested(subject, record, level string, s ncc.Service) {
 
 // asCertifier calls act with the user's key and relays.
 func (a *app) asCertifier(act func(publish.Certifier) error) error {
-	cfg, err := a.config()
-	if err != nil {
-		return err
-	}
-	key, err := a.key(cfg)
-	if err != nil {
-		return err
-	}
-	pool, done, err := a.pool(cfg, a.quietLogger())
-	if err != nil {
-		return err
-	}
-	defer done()
-	return act(publish.NewCertifier(publish.Options{Key: key, Pool: pool, Log: a.logger()}))
+	return a.asUser(func(_ *config.Config, key *keys.Secret, pool *relaypool.Pool) error {
+		return act(publish.NewCertifier(publish.Options{Key: key, Pool: pool, Log: a.logger()}))
+	})
 }
 
 func (a *app) warnOfRedundancy(report publish.Report) {

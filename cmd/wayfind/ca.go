@@ -5,7 +5,6 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"io"
 	"slices"
 	"strings"
 	"time"
@@ -13,7 +12,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"wayfind/internal/localca"
-	"wayfind/internal/statefile"
 	"wayfind/internal/truststore"
 )
 
@@ -43,10 +41,6 @@ func (a *app) caStoresCommand(use, short string, args cobra.PositionalArgs, run 
 	cmd := &cobra.Command{Use: use, Short: short, Args: args}
 	root := cmd.Flags().String("root", "", "change the stores beneath `DIR`, and none of this machine's")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if cmd.Flags().Changed("root") && *root == "" {
-			// A script's unset variable must not mean the real stores.
-			return usageError{errors.New("--root is empty")}
-		}
 		stores, err := truststore.Find(*root)
 		if err != nil {
 			return err
@@ -60,19 +54,17 @@ func (a *app) caStoresCommand(use, short string, args cobra.PositionalArgs, run 
 func (a *app) caLoad(ctx context.Context, args []string) (cert *x509.Certificate, err error) {
 	var text []byte
 	source := "the local CA"
-	switch {
-	case len(args) == 0:
+	if len(args) == 0 {
 		cfg, configErr := a.config()
 		if configErr != nil {
 			return nil, configErr
 		}
 		text, err = a.caPEM(ctx, cfg)
-	case args[0] == "-":
-		source = "standard input"
-		text, err = io.ReadAll(io.LimitReader(a.stdin, caMaxPEM))
-	default:
-		source = args[0]
-		text, err = statefile.ReadText(source, caMaxPEM)
+	} else {
+		if source = args[0]; source == "-" {
+			source = "standard input"
+		}
+		text, err = a.readText(args[0], caMaxPEM)
 	}
 	if err != nil {
 		return nil, err

@@ -13,22 +13,12 @@ import (
 	"wayfind/config"
 	"wayfind/internal/find"
 	"wayfind/internal/keys"
+	"wayfind/internal/relaypool"
 	"wayfind/internal/witness"
 )
 
 func (a *app) certCommand() *cobra.Command {
 	return parent("cert", "Issue and revoke the witnessed certificate of a FIND name", a.certIssueCommand(), a.certRevokeCommand())
-}
-
-// certSetup is what both subcommands begin with.
-func (a *app) certSetup(arg string) (cfg *config.Config, owner *keys.Secret, name string, err error) {
-	if name, err = find.ParseName(arg); err != nil {
-		return nil, nil, "", usageError{err}
-	}
-	if cfg, err = a.config(); err == nil {
-		owner, err = a.key(cfg)
-	}
-	return cfg, owner, name, err
 }
 
 type certIssueFlags struct{ method, webroot, validity, key string }
@@ -44,7 +34,16 @@ From then on, clients reach NAME by Nostr Noise or not at all. The key is
 noise/NAME.key in the state directory, and is made if there is none.
 "wayfind expose --name NAME --noise" issues and renews by itself.`,
 		Args: cobra.ExactArgs(1),
-		RunE: func(cmd *cobra.Command, args []string) error { return a.certIssue(cmd.Context(), args[0], flags) },
+		RunE: func(cmd *cobra.Command, args []string) error {
+			order, err := flags.order(args[0])
+			if err != nil {
+				return usageError{err}
+			}
+			return a.asUser(func(cfg *config.Config, owner *keys.Secret, pool *relaypool.Pool) error {
+				order.Owner, order.Witnesses = owner, cfg.FIND.Witnesses
+				return a.certIssue(cmd.Context(), cfg, pool, order)
+			})
+		},
 	}
 	cmd.Flags().StringVar(&flags.method, "challenge", "", "answer by `METHOD`: txt, http or event (default: txt, if enough witnesses take it)")
 	cmd.Flags().StringVar(&flags.webroot, "webroot", "", "answer the http challenge in `DIR`, which NAME's web server serves")
@@ -53,15 +52,21 @@ noise/NAME.key in the state directory, and is made if there is none.
 	return cmd
 }
 
-// order checks the flags.
-func (f certIssueFlags) order() (order witness.Order, err error) {
+// order checks the command line.
+func (f certIssueFlags) order(name string) (order witness.Order, err error) {
 	order = witness.Order{Method: f.method, Webroot: f.webroot}
+	if order.Name, err = find.ParseName(name); err != nil {
+		return order, err
+	}
+	if f.method != "" {
+		if err := checkChallenge(f.method); err != nil {
+			return order, err
+		}
+	}
 	if f.webroot != "" && f.method == "" {
 		order.Method = find.ChallengeHTTP
 	}
 	switch info, statErr := os.Stat(f.webroot); {
-	case order.Method != "" && !slices.Contains(witness.Methods(), order.Method):
-		return order, fmt.Errorf("--challenge is txt, http or event, not %q", f.method)
 	case (order.Method == find.ChallengeHTTP) != (f.webroot != ""):
 		return order, errors.New("--challenge http and --webroot go together")
 	case f.webroot != "" && (statErr != nil || !info.IsDir()):
@@ -78,6 +83,13 @@ func (f certIssueFlags) order() (order witness.Order, err error) {
 	return order, nil
 }
 
+func checkChallenge(method string) error {
+	if !slices.Contains(witness.Methods(), method) {
+		return fmt.Errorf("--challenge is txt, http or event, not %q", method)
+	}
+	return nil
+}
+
 func certValidity(flag, text string) (time.Duration, error) {
 	period, err := find.ParsePeriod(text)
 	if err != nil {
@@ -89,16 +101,8 @@ func certValidity(flag, text string) (time.Duration, error) {
 	return period, nil
 }
 
-func (a *app) certIssue(ctx context.Context, arg string, flags certIssueFlags) error {
-	order, err := flags.order()
-	if err != nil {
-		return usageError{err}
-	}
-	cfg, owner, name, err := a.certSetup(arg)
-	if err != nil {
-		return err
-	}
-	order.Name, order.Owner, order.Witnesses = name, owner, cfg.FIND.Witnesses
+func (a *app) certIssue(ctx context.Context, cfg *config.Config, pool *relaypool.Pool, order witness.Order) error {
+	name := order.Name
 	if err := witness.CheckWitnesses(order.Witnesses); err != nil {
 		return usageError{err}
 	}
@@ -109,11 +113,6 @@ func (a *app) certIssue(ctx context.Context, arg string, flags certIssueFlags) e
 		}
 		order.Key = transport.Public()
 	}
-	pool, done, err := a.pool(cfg, a.quietLogger())
-	if err != nil {
-		return err
-	}
-	defer done()
 	cert, err := witness.Client{Pool: pool, Progress: func(text string) { a.note("%s", text) }}.Issue(ctx, order)
 	if err != nil {
 		return err
@@ -125,12 +124,15 @@ func (a *app) certIssue(ctx context.Context, arg string, flags certIssueFlags) e
 		From      time.Time `json:"valid_from"`
 		Until     time.Time `json:"valid_until"`
 		Witnesses []string  `json:"witnesses"`
-	}{name, cert.Event.ID, cert.Key, cert.From.UTC(), cert.Until.UTC(), cert.Vouchers(order.Witnesses)}
+	}{name, cert.Event.ID, cert.Key, cert.From.UTC(), cert.Until.UTC(), nil}
+	for _, key := range cert.Vouchers(order.Witnesses) {
+		out.Witnesses = append(out.Witnesses, keys.Npub(key))
+	}
 	return a.result(out, func() {
 		a.say("%s is certified until %s", name, out.Until.Format(time.RFC3339))
 		rows := [][]string{{"certificate", out.ID}, {"transport key", out.Key}}
-		for _, key := range out.Witnesses {
-			rows = append(rows, []string{"witness", keys.Npub(key)})
+		for _, npub := range out.Witnesses {
+			rows = append(rows, []string{"witness", npub})
 		}
 		a.table("  ", rows)
 	})
@@ -145,20 +147,19 @@ func (a *app) certRevokeCommand() *cobra.Command {
 Clients that have seen the certificate refuse NAME until it has a new one.
 Restart the server, or run "wayfind cert issue", to certify a new key.`,
 		Args: cobra.ExactArgs(1),
-		RunE: func(cmd *cobra.Command, args []string) error { return a.certRevoke(cmd.Context(), args[0]) },
+		RunE: func(cmd *cobra.Command, args []string) error {
+			name, err := find.ParseName(args[0])
+			if err != nil {
+				return usageError{err}
+			}
+			return a.asUser(func(cfg *config.Config, owner *keys.Secret, pool *relaypool.Pool) error {
+				return a.certRevoke(cmd.Context(), cfg, owner, pool, name)
+			})
+		},
 	}
 }
 
-func (a *app) certRevoke(ctx context.Context, arg string) error {
-	cfg, owner, name, err := a.certSetup(arg)
-	if err != nil {
-		return err
-	}
-	pool, done, err := a.pool(cfg, a.quietLogger())
-	if err != nil {
-		return err
-	}
-	defer done()
+func (a *app) certRevoke(ctx context.Context, cfg *config.Config, owner *keys.Secret, pool *relaypool.Pool, name string) error {
 	// A damaged key file must not stand in the way of a revocation.
 	path, local := witness.KeyPath(cfg.StateDir, name), ""
 	if transport, err := keys.ReadFile(path); err == nil {

@@ -2,7 +2,6 @@ package main
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -32,7 +31,7 @@ A file given with --config becomes the service's configuration. --relay and
 		Example: "  wayfind install --dry-run\n  sudo wayfind install\n  sudo wayfind install --all --config my.toml",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			steps, err := a.installTarget(cmd, &o.Target)
+			steps, err := a.installTarget(&o.Target)
 			if err == nil {
 				err = a.completeInstall(&o)
 			}
@@ -62,11 +61,7 @@ func addTargetFlags(cmd *cobra.Command, t *install.Target) {
 }
 
 // installTarget checks --root, and has the steps printed or, for --json, kept.
-func (a *app) installTarget(cmd *cobra.Command, t *install.Target) (*[]install.Step, error) {
-	if t.Root == "" && cmd.Flags().Changed("root") {
-		// A script's unset variable must not mean the running system.
-		return nil, usageError{errors.New("--root is empty")}
-	}
+func (a *app) installTarget(t *install.Target) (*[]install.Step, error) {
 	if t.Root != "" {
 		root, err := filepath.Abs(t.Root)
 		if info, statErr := os.Stat(root); statErr == nil && !info.IsDir() {

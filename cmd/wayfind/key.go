@@ -42,13 +42,20 @@ func (a *app) keyCommand() *cobra.Command {
 
 func (a *app) newKey(cfg *config.Config) (*keys.Secret, error) {
 	key := keys.NewSecret()
-	switch err := keys.CreateFile(cfg.KeyPath(), key); {
-	case errors.Is(err, fs.ErrExist):
-		return nil, hint.Wrap(fmt.Errorf("%s exists, and a key file is never overwritten", cfg.KeyPath()),
-			"see it with `wayfind key show`, or name another file with --key-file")
-	case err != nil:
-		return nil, fmt.Errorf("write key file: %w", err)
+	if err := createKeyFile(cfg.KeyPath(), key, "see it with `wayfind key show`, or name another file with --key-file"); err != nil {
+		return nil, err
 	}
 	a.note("wrote %s; keep a copy, because a lost key cannot be recovered", cfg.KeyPath())
 	return key, nil
+}
+
+// createKeyFile writes a new file, or fails with the hint ifExists.
+func createKeyFile(path string, key *keys.Secret, ifExists string) error {
+	switch err := keys.CreateFile(path, key); {
+	case errors.Is(err, fs.ErrExist):
+		return hint.Wrap(fmt.Errorf("%s exists, and a key file is never overwritten", path), ifExists)
+	case err != nil:
+		return fmt.Errorf("write key file: %w", err)
+	}
+	return nil
 }

@@ -55,6 +55,10 @@ func (a *app) rootCommand() *cobra.Command {
 		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error {
 			// Cobra checks these only after this hook, and they are usage too.
 			err := errors.Join(cmd.ValidateRequiredFlags(), cmd.ValidateFlagGroups())
+			if root := cmd.Flags().Lookup("root"); root != nil && root.Changed && root.Value.String() == "" {
+				// A script's unset variable must not mean the running system.
+				err = errors.New("--root is empty")
+			}
 			a.started = err == nil
 			return err
 		},

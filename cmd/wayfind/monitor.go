@@ -128,11 +128,13 @@ func (a *app) runMonitor(ctx context.Context, cfg *config.Config, job monitorJob
 		return err
 	}
 	defer m.Close()
-	a.note("monitoring as %s", keys.Npub(job.Key.Public()))
 	if !job.once {
-		m.Run(ctx)
-		return nil
+		if err = a.announce("monitor", job.Key); err == nil {
+			m.Run(ctx)
+		}
+		return err
 	}
+	a.note("monitoring as %s", keys.Npub(job.Key.Public()))
 	results, err := m.Round(ctx)
 	if results == nil {
 		return err
@@ -153,7 +155,7 @@ func (a *app) printProbes(results []monitor.Result) {
 		if r.Assertion != nil {
 			score = relaysScore(r.Assertion.Score, r.Assertion.Status)
 		}
-		rows = append(rows, []string{r.URL, state, relaysMillis(r.OpenMS), relaysMillis(r.ReadMS), relaysMillis(r.WriteMS), until, score, strings.Join(r.Problems, "; ")})
+		rows = append(rows, []string{r.URL, state, millis(r.OpenMS), millis(r.ReadMS), millis(r.WriteMS), until, score, strings.Join(r.Problems, "; ")})
 	}
 	a.table("", rows)
 }

@@ -2,7 +2,6 @@ package main
 
 import (
 	"fmt"
-	"io"
 
 	"github.com/spf13/cobra"
 
@@ -38,13 +37,9 @@ A TOKEN of "-" is read from standard input.`,
 }
 
 func (a *app) readTransferToken(args []string) (names.Token, error) {
-	text := args[len(args)-1]
-	if text == "-" {
-		data, err := io.ReadAll(io.LimitReader(a.stdin, 2*names.MaxToken))
-		if err != nil {
-			return nil, err
-		}
-		text = string(data)
+	text, err := a.argument(args[len(args)-1], 2*names.MaxToken)
+	if err != nil {
+		return nil, err
 	}
 	token, err := names.ParseToken(text)
 	if err != nil || len(args) == 1 {

@@ -12,6 +12,7 @@ import (
 	"wayfind/internal/control"
 	"wayfind/internal/daemon"
 	"wayfind/internal/hint"
+	"wayfind/internal/keys"
 	"wayfind/internal/localca"
 	"wayfind/internal/relaypool"
 )
@@ -53,6 +54,24 @@ func (a *app) pool(cfg *config.Config, log *slog.Logger) (pool *relaypool.Pool, 
 		return nil, nil, err
 	}
 	return core.Pool, core.Close, nil
+}
+
+// asUser calls act with the user's key and relays.
+func (a *app) asUser(act func(*config.Config, *keys.Secret, *relaypool.Pool) error) error {
+	cfg, err := a.config()
+	if err != nil {
+		return err
+	}
+	key, err := a.key(cfg)
+	if err != nil {
+		return err
+	}
+	pool, done, err := a.pool(cfg, a.quietLogger())
+	if err != nil {
+		return err
+	}
+	defer done()
+	return act(cfg, key, pool)
 }
 
 // daemon finds the running daemon: the one on cfg's state directory, or else,

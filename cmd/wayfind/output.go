@@ -10,6 +10,7 @@ import (
 	"text/tabwriter"
 
 	"wayfind/internal/hint"
+	"wayfind/internal/keys"
 	"wayfind/internal/safetext"
 )
 
@@ -37,8 +38,10 @@ func (a *app) warn(format string, args ...any) { a.note("wayfind: warning: "+for
 func (a *app) printError(err error, fallbackHint string) {
 	prefix := "wayfind: error: "
 	for line := range strings.Lines(strings.TrimSpace(safetext.Redact(err.Error()))) {
-		a.note("%s%s", prefix, strings.TrimSpace(line))
-		prefix = "  "
+		if line = strings.TrimSpace(line); line != "" {
+			a.note("%s%s", prefix, line)
+			prefix = "  "
+		}
 	}
 	if text := cmp.Or(hint.Of(err), fallbackHint); text != "" {
 		a.note("wayfind: hint: %s", text)
@@ -74,4 +77,28 @@ func (a *app) result(value any, plain func()) error {
 	}
 	_, err = fmt.Fprintln(a.stdout, safetext.JSON(text))
 	return err
+}
+
+// announce prints the key under which a command that runs until it is stopped
+// plays its role, for others to put in their configuration.
+func (a *app) announce(role string, key *keys.Secret) error {
+	npub := keys.Npub(key.Public())
+	return a.result(map[string]string{role: npub}, func() { a.say("%s %s", role, npub) })
+}
+
+// section prints rows under a title, unless there are none.
+func (a *app) section(title string, rows [][]string) {
+	if len(rows) > 0 {
+		a.say("")
+		a.say("%s", title)
+		a.table("  ", rows)
+	}
+}
+
+// millis gives a latency, where 0 stands for one that was not measured.
+func millis(ms float64) string {
+	if ms == 0 {
+		return "-"
+	}
+	return fmt.Sprintf("%.0f ms", max(ms, 1))
 }

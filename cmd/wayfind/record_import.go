@@ -2,13 +2,11 @@ package main
 
 import (
 	"fmt"
-	"io"
 
 	"github.com/spf13/cobra"
 
 	"wayfind/internal/find"
 	"wayfind/internal/names"
-	"wayfind/internal/statefile"
 	"wayfind/internal/zone"
 )
 
@@ -32,7 +30,7 @@ listed with its line. A file with a malformed line is not imported at all.`,
 					return usageError{fmt.Errorf("--origin: %w", err)}
 				}
 			}
-			text, err := a.readZoneFile(args[0])
+			text, err := a.readText(args[0], zone.MaxFile)
 			if err != nil {
 				return err
 			}
@@ -55,17 +53,6 @@ listed with its line. A file with a malformed line is not imported at all.`,
 	flags.BoolVar(&dryRun, "dry-run", false, "show what would change, and publish nothing")
 	access.timeoutFlag(cmd)
 	return cmd
-}
-
-func (a *app) readZoneFile(path string) ([]byte, error) {
-	if path != "-" {
-		return statefile.ReadText(path, zone.MaxFile)
-	}
-	text, err := io.ReadAll(io.LimitReader(a.stdin, zone.MaxFile+1))
-	if err == nil && len(text) > zone.MaxFile {
-		err = fmt.Errorf("standard input is larger than %d bytes", zone.MaxFile)
-	}
-	return text, err
 }
 
 func (a *app) printZoneImport(result names.Import, dryRun bool) {

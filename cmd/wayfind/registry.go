@@ -77,8 +77,7 @@ func (a *app) runRegistry(cmd *cobra.Command, opts registry.Options) error {
 		return err
 	}
 	defer r.Close()
-	npub := keys.Npub(opts.Key.Public())
-	if err := a.result(map[string]string{"registry": npub}, func() { a.say("registry %s", npub) }); err != nil {
+	if err := a.announce("registry", opts.Key); err != nil {
 		return err
 	}
 	return r.Run(cmd.Context())

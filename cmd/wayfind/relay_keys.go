@@ -3,8 +3,6 @@ package main
 import (
 	"context"
 	"errors"
-	"fmt"
-	"io/fs"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -57,10 +55,8 @@ func (a *app) relayKeys(ctx context.Context, seedFile, take, out string) error {
 	if err != nil {
 		return hint.Wrap(err, "a running relay refills its pool within a minute")
 	}
-	if err := keys.CreateFile(out, key); errors.Is(err, fs.ErrExist) {
-		return hint.Wrap(fmt.Errorf("%s exists, and a key file is never overwritten", out), "name another with --out")
-	} else if err != nil {
-		return fmt.Errorf("write %s: %w", out, err)
+	if err := createKeyFile(out, key, "name another with --out"); err != nil {
+		return err
 	}
 	if _, err := d.Publish(ctx, claim); err != nil {
 		return hint.Wrap(err, "the key is not marked as taken; remove "+out+" and try again")

@@ -3,7 +3,6 @@ package main
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"strconv"
 	"time"
 
@@ -78,7 +77,7 @@ func (a *app) printRelays(relays []reputation.Relay) {
 	}
 	rows := [][]string{{"RELAY", "STATE", "LATENCY", "SCORE", "SOURCE", "WHY"}}
 	for _, r := range relays {
-		rows = append(rows, []string{r.URL, string(r.State), relaysMillis(r.LatencyMS), relaysScore(r.Score, r.Trust), string(r.Source), r.Why})
+		rows = append(rows, []string{r.URL, string(r.State), millis(r.LatencyMS), relaysScore(r.Score, r.Trust), string(r.Source), r.Why})
 	}
 	a.table("", rows)
 	for _, r := range relays {
@@ -86,13 +85,6 @@ func (a *app) printRelays(relays []reputation.Relay) {
 			a.warn("%s: %s", r.URL, r.Error)
 		}
 	}
-}
-
-func relaysMillis(ms float64) string {
-	if ms == 0 {
-		return "-"
-	}
-	return fmt.Sprintf("%.0f ms", max(ms, 1))
 }
 
 // relaysScore gives a score, or the status that stands in its place.

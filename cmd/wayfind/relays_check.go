@@ -3,7 +3,6 @@ package main
 import (
 	"cmp"
 	"fmt"
-	"io"
 	"slices"
 	"strings"
 	"time"
@@ -30,15 +29,9 @@ shell's history. The exit status is 1 if a relay is blocked or under min_score.`
   wayfind relays check - < bunker.txt`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			uri := args[0]
-			if uri == "-" {
-				text, err := io.ReadAll(io.LimitReader(a.stdin, maxSignerURI+1))
-				if err != nil {
-					return err
-				}
-				if uri = string(text); len(uri) > maxSignerURI {
-					return usageError{fmt.Errorf("the URI is longer than %d bytes", maxSignerURI)}
-				}
+			uri, err := a.argument(args[0], maxSignerURI)
+			if err != nil {
+				return usageError{err}
 			}
 			urls, err := relayinfo.RelaysIn(uri)
 			if err != nil {

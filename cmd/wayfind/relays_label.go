@@ -33,7 +33,7 @@ func (a *app) relaysLabelCommand(namespace relayinfo.Namespace) *cobra.Command {
 			if err != nil {
 				return usageError{err}
 			}
-			return a.relaysAsUser(func(_ *config.Config, key *keys.Secret, pool *relaypool.Pool) error {
+			return a.asUser(func(_ *config.Config, key *keys.Secret, pool *relaypool.Pool) error {
 				sent, err := a.relaysPublish(cmd.Context(), pool, key.Sign(label.Event(time.Now())))
 				if err != nil {
 					return err
@@ -53,24 +53,6 @@ func (a *app) relaysLabelCommand(namespace relayinfo.Namespace) *cobra.Command {
 	cmd.Flags().StringVar(&label.Text, "message", "", "explain, in `TEXT` that anyone can read")
 	cmd.Flags().StringArrayVar(&label.Evidence, "evidence", nil, "point to the event with this `ID` (repeats)")
 	return cmd
-}
-
-// relaysAsUser calls act with the user's key and relays.
-func (a *app) relaysAsUser(act func(*config.Config, *keys.Secret, *relaypool.Pool) error) error {
-	cfg, err := a.config()
-	if err != nil {
-		return err
-	}
-	key, err := a.key(cfg)
-	if err != nil {
-		return err
-	}
-	pool, done, err := a.pool(cfg, a.quietLogger())
-	if err != nil {
-		return err
-	}
-	defer done()
-	return act(cfg, key, pool)
 }
 
 // relaysSent is an event's id, and the relays that took it.

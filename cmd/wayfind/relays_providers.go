@@ -29,7 +29,7 @@ type providersEdit struct {
 func (a *app) relaysProvidersCommand() *cobra.Command {
 	var edit providersEdit
 	run := func(cmd *cobra.Command, _ []string) error {
-		return a.relaysAsUser(func(cfg *config.Config, key *keys.Secret, pool *relaypool.Pool) error {
+		return a.asUser(func(cfg *config.Config, key *keys.Secret, pool *relaypool.Pool) error {
 			return a.editProviders(cmd.Context(), cfg, key, pool, edit)
 		})
 	}

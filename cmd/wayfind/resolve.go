@@ -93,20 +93,20 @@ func (a *app) printReport(r *answer.Report) {
 	a.say("%s", r.Name)
 	a.table("  ", summary)
 
-	a.reportSection("Registries", reportRows(r.Votes, func(v answer.Vote) []string {
+	a.section("Registries", reportRows(r.Votes, func(v answer.Vote) []string {
 		if v.Owner == "" {
 			return []string{v.Registry, "backs nobody"}
 		}
 		return []string{v.Registry, "backs " + v.Owner + " by its " + v.Basis}
 	}))
-	a.reportSection("Records", reportRows(r.Records, func(record string) []string { return []string{record} }))
-	a.reportSection("Endpoints, in the order tried", reportRows(r.Endpoints, func(p answer.Path) []string {
+	a.section("Records", reportRows(r.Records, func(record string) []string { return []string{record} }))
+	a.section("Endpoints, in the order tried", reportRows(r.Endpoints, func(p answer.Path) []string {
 		if p.Skipped != "" {
 			return []string{p.URL, "not used: " + p.Skipped}
 		}
 		return []string{p.URL, strings.Join(append([]string{p.Via}, p.Pins...), " k=")}
 	}))
-	a.reportSection("Events", reportRows(r.Events, func(v answer.Verdict) []string {
+	a.section("Events", reportRows(r.Events, func(v answer.Verdict) []string {
 		row := []string{"dropped", cmp.Or(v.ID, "(no id)"), "", v.Reason}
 		if v.Used {
 			row[0] = "used"
@@ -116,7 +116,7 @@ func (a *app) printReport(r *answer.Report) {
 		}
 		return row
 	}))
-	a.reportSection("Warnings", reportRows(r.Warnings, func(text string) []string { return []string{text} }))
+	a.section("Warnings", reportRows(r.Warnings, func(text string) []string { return []string{text} }))
 }
 
 func reportRows[T any](items []T, row func(T) []string) (rows [][]string) {
@@ -124,12 +124,4 @@ func reportRows[T any](items []T, row func(T) []string) (rows [][]string) {
 		rows = append(rows, row(item))
 	}
 	return rows
-}
-
-func (a *app) reportSection(title string, rows [][]string) {
-	if len(rows) > 0 {
-		a.say("")
-		a.say("%s", title)
-		a.table("  ", rows)
-	}
 }

@@ -102,7 +102,7 @@ func (a *app) sayOverview(o doctor.Overview) {
 		if r.Score != nil {
 			trust = fmt.Sprintf("trust %d/100", *r.Score)
 		}
-		relays = append(relays, []string{r.URL, cmp.Or(string(r.State), "not in use"), statusLatency(r.LatencyMS), trust, cmp.Or(r.Error, r.Why)})
+		relays = append(relays, []string{r.URL, cmp.Or(string(r.State), "not in use"), millis(r.LatencyMS), trust, cmp.Or(r.Error, r.Why)})
 	}
 	for _, u := range o.Forward.Upstreams {
 		state, route := "answering", ""
@@ -114,26 +114,13 @@ func (a *app) sayOverview(o doctor.Overview) {
 		if u.Suffix != "" {
 			route = " for " + u.Suffix
 		}
-		upstreams = append(upstreams, []string{u.Address + route, state, statusLatency(u.LatencyMS), u.Error})
+		upstreams = append(upstreams, []string{u.Address + route, state, millis(u.LatencyMS), u.Error})
 	}
 	for _, c := range o.Recent[:min(len(o.Recent), statusConnections)] {
 		recent = append(recent, []string{c.Time.Local().Format(time.TimeOnly), fmt.Sprintf("%s:%d", c.Name, c.Port), c.Transport, string(c.Verdict), c.Reason})
 	}
-	for _, section := range []struct {
-		title string
-		rows  [][]string
-	}{{"Needs attention", notices}, {"Relays", relays}, {"Upstream servers", upstreams}, {"Recent connections", recent}} {
-		if len(section.rows) > 0 {
-			a.say("")
-			a.say("%s", section.title)
-			a.table("  ", section.rows)
-		}
-	}
-}
-
-func statusLatency(ms float64) string {
-	if ms == 0 {
-		return "-"
-	}
-	return fmt.Sprintf("%.1f ms", ms)
+	a.section("Needs attention", notices)
+	a.section("Relays", relays)
+	a.section("Upstream servers", upstreams)
+	a.section("Recent connections", recent)
 }

@@ -18,7 +18,7 @@ A configuration that you edited is kept, and so are the service's keys unless
 --purge is given.`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			steps, err := a.installTarget(cmd, &target)
+			steps, err := a.installTarget(&target)
 			if err != nil {
 				return err
 			}

@@ -36,8 +36,8 @@ witnesses by default, so a registry's operator runs this with the same key.`,
 				return usageError{err}
 			}
 			for _, method := range service.Challenges {
-				if !slices.Contains(witness.Methods(), method) {
-					return usageError{fmt.Errorf("--challenge is txt, http or event, not %q", method)}
+				if err := checkChallenge(method); err != nil {
+					return usageError{err}
 				}
 			}
 			return a.witnessServe(cmd.Context(), service)
@@ -92,9 +92,7 @@ func (a *app) witnessServe(ctx context.Context, service find.Witness) error {
 	case <-server.Ready():
 	}
 	// It keeps serving if nobody reads its output.
-	_ = a.result(struct {
-		Witness string `json:"witness"`
-	}{key.Public()}, func() { a.say("witness %s is ready", keys.Npub(key.Public())) })
+	_ = a.announce("witness", key)
 	return nil
 }
 
@@ -129,8 +127,8 @@ func (a *app) witnessList(ctx context.Context) error {
 	rows, table := []witnessRow{}, [][]string{{"WITNESS", "TRUSTED", "CHALLENGES", "LONGEST", "ENDPOINT", "DESCRIPTION"}}
 	for i, key := range slices.Concat(trusted, strangers) {
 		w, announced := found[key]
-		row := witnessRow{key, i < len(trusted), announced, w.Challenges, int64(w.MaxValidity.Seconds()), w.Endpoint, w.Description, w.Contact}
-		cells := []string{keys.Npub(key), "no", "-", "-", "-", "(not announced)"}
+		row := witnessRow{keys.Npub(key), i < len(trusted), announced, w.Challenges, int64(w.MaxValidity.Seconds()), w.Endpoint, w.Description, w.Contact}
+		cells := []string{row.Key, "no", "-", "-", "-", "(not announced)"}
 		if row.Trusted {
 			cells[1] = "yes"
 		}
