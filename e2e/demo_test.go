@@ -18,7 +18,7 @@ func TestDemo(t *testing.T) {
 	demo.await(t, "The demo is ready")
 	commands := regexp.MustCompile(`(?m)^    (.*)$`).FindAllStringSubmatch(demo.stdout.String(), -1)
 	wants := []string{"IN A 127.0.0.1", "10 mail.example.n.", "Hello over TLS", "Hello over Nostr Noise", "Hello over TLS", "Hello over TLS",
-		"127.0.0.", "Hello from", "", "127.0.0.1", "state"}
+		"127.0.0.", "Hello from", "", "127.0.0.1", "registered mine", "add www.mine.", "192.0.2.1", "state"}
 	if len(commands) != len(wants) {
 		t.Fatalf("the demo prints %d commands", len(commands))
 	}

@@ -80,3 +80,19 @@ func TestDoctorFollowsTheDaemonsTroubles(t *testing.T) {
 		t.Error(o)
 	}
 }
+
+func TestANewcomersSlipsAreExplained(t *testing.T) {
+	t.Parallel()
+	relay, upstream, addr := relaytest.Start(t), doctorsUpstream(t, ""), testkit.FreeAddr(t)
+	const text = "relays = [%q]\n[dns]\nlisten = [%q]\nupstreams = [%q]\n[socks]\nlisten = []\n[http]\nlisten = []\n%s"
+	d := startDaemon(t, text, relay.URL, addr, upstream, "")
+	wantText(t, d.wayfind("resolve", "www.mine").stdout, "FIND is off")
+
+	d.configure(text, relay.URL, addr, upstream, "[find]\nopen = true\ntlds = ['n']")
+	wantText(t, d.wayfind("resolve", "www.mine").stdout, "without the [find] settings in "+d.config, "SIGHUP")
+	wantText(t, doctorSays(t, d, 0), "warning Daemon: the daemon is running without the [find] settings")
+	d.reload()
+	wantText(t, d.wayfind("resolve", "www.mine").stdout, `list "mine" in`)
+
+	wantText(t, wayfind(t, "doctor", "--config", d.config, "--state-dir", t.TempDir()).stdout, "another wayfind, perhaps the demo, answers at "+addr)
+}

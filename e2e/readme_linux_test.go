@@ -40,7 +40,7 @@ func (r *reader) start(line, ready string) *process {
 func (r *reader) joinDemo(output string) {
 	r.npub = regexp.MustCompile(`npub1\w+`).FindString(output)
 	settings := readFile(r.t, regexp.MustCompile(`--config (\S+)`).FindStringSubmatch(output)[1])
-	lines := regexp.MustCompile(`(?m)^(relays|\[dns\]|upstreams|\[find\]|registries).*\n`).FindAllString(settings, -1)
+	lines := regexp.MustCompile(`(?m)^(relays|\[dns\]|upstreams|\[find\]|registries|tlds).*\n`).FindAllString(settings, -1)
 	writeFile(r.t, r.home+"/.config/wayfind/config.toml", strings.Join(lines, "")+"[policy]\ntor = 'off'")
 }
 

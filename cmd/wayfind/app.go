@@ -1,12 +1,14 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
 	"log/slog"
 	"os"
+	"path/filepath"
 
 	"wayfind/config"
 	"wayfind/internal/hint"
@@ -32,6 +34,14 @@ func (a *app) config() (*config.Config, error) {
 		return nil, usageError{err}
 	}
 	return cfg, nil
+}
+
+// configFileOf returns the file that cfg was read from, or else the one to write.
+func configFileOf(cfg *config.Config) string {
+	if dir, err := os.UserConfigDir(); err == nil && cfg.File == "" {
+		return filepath.Join(dir, "wayfind", "config.toml")
+	}
+	return cmp.Or(cfg.File, "the configuration")
 }
 
 // logger is for a command that runs until it is stopped.

@@ -30,8 +30,13 @@ If a daemon is running, this is the CA that it uses.`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error { return a.caPrint(cmd.Context()) },
 	}
+	trust := a.caStoresCommand("trust [FILE]", "Add the local CA to the system's and the browsers' stores", cobra.MaximumNArgs(1), a.caTrust)
+	trust.Long = `Add the local CA to the system's and the browsers' stores, in place of any other
+wayfind CA. The system's store needs root. With FILE, or - for standard input,
+add the wayfind CA that is in it.`
+	trust.Example = "  wayfind ca trust\n  wayfind ca | sudo wayfind ca trust -"
 	cmd.AddCommand(
-		a.caStoresCommand("trust [FILE]", "Add the local CA, or the one in FILE (- for standard input), to the system's and the browsers' stores", cobra.MaximumNArgs(1), a.caTrust),
+		trust,
 		a.caStoresCommand("untrust", "Remove every wayfind CA from the system's and the browsers' stores", cobra.NoArgs, a.caUntrust),
 	)
 	return cmd

@@ -22,7 +22,11 @@ func (a *app) connectCommand() *cobra.Command {
 			if err != nil || port == 0 {
 				return usageError{fmt.Errorf("the port %q is not a number from 1 to 65535", args[1])}
 			}
-			return a.connect(cmd.Context(), hostArgument(args[0]), uint16(port))
+			host, err := hostArgument(args[0])
+			if err != nil {
+				return err
+			}
+			return a.connect(cmd.Context(), host, uint16(port))
 		},
 	}
 }
@@ -32,11 +36,12 @@ func (a *app) connect(ctx context.Context, host string, port uint16) error {
 	if err != nil {
 		return err
 	}
+	refused := func(err error) error { return fmt.Errorf("cannot connect to %s, port %d: %w", host, port, err) }
 	stdio := pipe.Stdio(os.Stdin, os.Stdout)
 	if client := a.daemonForLookup(ctx, cfg); client != nil {
 		conn, err := client.Connect(ctx, host, port)
 		if err != nil {
-			return err
+			return refused(err)
 		}
 		defer context.AfterFunc(ctx, func() { stdio.Close(); conn.Close() })()
 		return pipe.Relay(stdio, conn)
@@ -48,7 +53,7 @@ func (a *app) connect(ctx context.Context, host string, port uint16) error {
 	defer core.Close()
 	link, err := core.Dialer.Proxy(ctx, host, port)
 	if err != nil {
-		return err
+		return refused(err)
 	}
 	// A long session must not keep the file from a daemon that starts meanwhile.
 	core.Cache.Close()

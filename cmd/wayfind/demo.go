@@ -2,7 +2,7 @@ package main
 
 import (
 	"context"
-	"log/slog"
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -11,6 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"wayfind/internal/control"
 	"wayfind/internal/demo"
 )
 
@@ -39,7 +40,7 @@ func (a *app) demo(ctx context.Context, noTor bool) error {
 	a.note("Starting relays, registries, witnesses and sites on loopback…")
 	_, torMissing := exec.LookPath("tor")
 	d, err := demo.Start(starting, demo.Options{
-		Flags: a.flags, Log: a.loggerFrom(slog.LevelInfo), Background: a.quietLogger(), Version: buildVersion(),
+		Flags: a.flags, Log: a.logger(), Background: a.quietLogger(), Version: buildVersion(),
 		Tor: !noTor && torMissing == nil,
 	})
 	if err != nil && ctx.Err() != nil {
@@ -49,53 +50,90 @@ func (a *app) demo(ctx context.Context, noTor bool) error {
 	}
 	defer d.Close()
 
-	listen := d.Daemon.Listeners()
-	dns, proxy := listen.DNS[0], "curl -x socks5h://"+listen.SOCKS[0].String()
-	program, _ := filepath.Abs(os.Args[0])
-	if !strings.ContainsRune(os.Args[0], filepath.Separator) {
-		program = os.Args[0]
-	} else if strings.Contains(program, " ") {
-		program = `"` + program + `"`
+	tour := newDemoTour(d)
+	ready := "The demo is ready. Paste the commands in another terminal; Ctrl-C ends it."
+	if err := a.result(tour, func() { a.sayDemoSteps(append(tour.Steps, demoStep{About: ready})...) }); err != nil {
+		return err
 	}
-	self := program + " --config " + d.ConfigFile
-	dig := func(question string) { a.say("    dig @%s -p %d %s", dns.Addr(), dns.Port(), question) }
-	curl := func(host string) { a.say("    %s http://%s/", proxy, host) }
-	step := func(format string, args ...any) {
-		a.say("")
-		a.say(format, args...)
-	}
-	step("Look up a key and a FIND name, and fetch a site over pinned TLS:")
-	dig(d.Site)
-	dig(demo.FINDName + " MX")
-	curl(d.Site)
-	step("A FIND name with a certificate is reached by Nostr Noise:")
-	curl(demo.NoiseName)
-	step("Trust the proxy's own CA, as `wayfind ca trust` makes a browser do, and a verified site has a padlock:")
-	a.say("    %s ca >%s && %s --cacert %[2]s https://%[4]s/", self, d.CAFile, proxy, d.Site)
-	step("ssh's ProxyCommand gets a verified connection in this way:")
-	a.say(`    printf 'GET / HTTP/1.0\r\n\r\n' | %s connect %s 80`, self, d.Site)
-	step("This service moves every %v, and its name follows:", demo.MoveEvery)
-	dig(demo.Moving + " +short")
-	curl(demo.Moving)
-	step("An impostor has this one's address but not its key. It is refused, and the log here says why:")
-	curl(demo.Impostor)
-	step("Any other name goes to the upstream, which in the demo knows one:")
-	dig(demo.Ordinary + " +short")
-	step("See the reasons, in a terminal or at http://%s/ :", listen.HTTP[0])
-	a.say("    %s resolve %s", self, demo.FINDName)
-	step("The demo is ready. Paste the commands in another terminal; Ctrl-C ends it.")
-
 	if torMissing != nil && !noTor {
-		a.say("With tor installed, it would also have an onion service.")
+		a.note("With tor installed, it would also have an onion service.")
 	} else if !noTor {
-		a.say("An onion service follows shortly, on a private Tor network.")
+		a.note("An onion service follows shortly, on a private Tor network.")
 		if name, err := d.StartOnion(starting); err == nil {
-			step("This site has only an onion address. The first connection starts a Tor, and takes a while:")
-			curl(name)
+			step := demoStep{"This site has only an onion address. The first connection starts a Tor, and takes a while:", []string{tour.curl("http://" + name)}}
+			_ = a.result(step, func() { a.sayDemoSteps(step) })
 		} else if ctx.Err() == nil {
 			a.warn("the demo goes on without Tor: %v", err)
 		}
 	}
 	<-ctx.Done()
 	return nil
+}
+
+// A demoTour is what there is to try in the demo.
+type demoTour struct {
+	Site   string         `json:"site"`
+	Config string         `json:"config_file"`
+	Listen control.Listen `json:"listen"`
+	Steps  []demoStep     `json:"steps"`
+}
+
+type demoStep struct {
+	About    string   `json:"about"`
+	Commands []string `json:"commands"`
+}
+
+func newDemoTour(d *demo.Demo) demoTour {
+	t := demoTour{Site: d.Site, Config: d.ConfigFile, Listen: d.Daemon.Listeners()}
+	self := ownCommand() + " --config " + d.ConfigFile
+	step := func(about string, commands ...string) { t.Steps = append(t.Steps, demoStep{about, commands}) }
+	step("Look up a key and a FIND name, and fetch a site over pinned TLS:",
+		t.dig(d.Site), t.dig(demo.FINDName+" MX"), t.curl("http://"+d.Site))
+	step("A FIND name with a certificate is reached by Nostr Noise:",
+		t.curl("http://"+demo.NoiseName))
+	step("Trust the proxy's own CA, as `wayfind ca trust` makes a browser do, and a verified site has a padlock:",
+		self+" ca >"+d.CAFile+" && "+t.curl("--cacert "+d.CAFile+" https://"+d.Site))
+	step("ssh's ProxyCommand gets a verified connection in this way:",
+		`printf 'GET / HTTP/1.0\r\n\r\n' | `+self+" connect "+d.Site+" 80")
+	step(fmt.Sprintf("This service moves every %v, and its name follows:", demo.MoveEvery),
+		t.dig(demo.Moving+" +short"), t.curl("http://"+demo.Moving))
+	step("An impostor has this one's address but not its key. It is refused, and the log here says why:",
+		t.curl("http://"+demo.Impostor))
+	step("Any other name goes to the upstream, which in the demo knows one:",
+		t.dig(demo.Ordinary+" +short"))
+	step("Register a name of your own with the demo's registries:",
+		self+" name register "+demo.FreeName, self+" record add www."+demo.FreeName+" A 192.0.2.1", t.dig("www."+demo.FreeName+" +short"))
+	step(fmt.Sprintf("See the reasons, in a terminal or at http://%s/ :", t.Listen.HTTP[0]),
+		self+" resolve "+demo.FINDName)
+	return t
+}
+
+func (t demoTour) dig(question string) string {
+	return fmt.Sprintf("dig @%s -p %d %s", t.Listen.DNS[0].Addr(), t.Listen.DNS[0].Port(), question)
+}
+
+func (t demoTour) curl(site string) string {
+	return fmt.Sprintf("curl -x socks5h://%s %s/", t.Listen.SOCKS[0], site)
+}
+
+// ownCommand returns what runs this program from another terminal.
+func ownCommand() string {
+	if !strings.ContainsRune(os.Args[0], filepath.Separator) {
+		return os.Args[0]
+	}
+	path, _ := filepath.Abs(os.Args[0])
+	if strings.Contains(path, " ") {
+		return `"` + path + `"`
+	}
+	return path
+}
+
+func (a *app) sayDemoSteps(steps ...demoStep) {
+	for _, step := range steps {
+		a.say("")
+		a.say("%s", step.About)
+		for _, command := range step.Commands {
+			a.say("    %s", command)
+		}
+	}
 }

@@ -59,6 +59,9 @@ func (a *app) examine(ctx context.Context, checkName string) ([]doctor.Finding, 
 	p := doctor.Patient{Config: cfg, CheckName: checkName, Now: time.Now, Status: func() *control.Status { return nil }}
 	if status != nil {
 		p.CA = status.CA
+		if own, err := a.config(); err == nil {
+			p.Unshared = doctor.Unshared(own, status.Settings)
+		}
 		p.Status = func() *control.Status {
 			_, latest, _ := a.daemonState(ctx)
 			return cmp.Or(latest, status)

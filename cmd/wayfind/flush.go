@@ -3,8 +3,11 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
 
 	"github.com/spf13/cobra"
+
+	"wayfind/internal/hint"
 )
 
 func (a *app) flushCommand() *cobra.Command {
@@ -12,11 +15,15 @@ func (a *app) flushCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "flush [NAME]",
 		Short: "Forget cached answers, keeping pins and revocations",
-		Args:  cobra.MaximumNArgs(1),
-		RunE: func(cmd *cobra.Command, args []string) error {
+		Long: `Forget the cached answers for NAME, or all of them. Pins and revocations are kept.
+With a daemon running, this needs the daemon's user or root.`,
+		Args: cobra.MaximumNArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) (err error) {
 			var name string
 			if len(args) > 0 {
-				name = hostArgument(args[0])
+				if name, err = hostArgument(args[0]); err != nil {
+					return err
+				}
 			}
 			if dropPin && name == "" {
 				return usageError{errors.New("--pins needs the name whose pin is to be dropped")}
@@ -59,5 +66,9 @@ func (a *app) flush(ctx context.Context, name string, dropPin bool) error {
 		return err
 	}
 	defer core.Close()
+	// A cache that cannot use its file goes on in memory, where a flush would mean nothing.
+	if problem := core.Cache.Status().DiskError; problem != "" {
+		return hint.Wrap(fmt.Errorf("nothing was flushed: %s", problem), "run this as the user who owns "+cfg.StateDir)
+	}
 	return core.Flush(name, dropPin)
 }

@@ -4,13 +4,16 @@ import (
 	"cmp"
 	"fmt"
 	"os"
+	"os/user"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strings"
 
 	"github.com/miekg/dns"
 	"github.com/spf13/cobra"
 
+	"wayfind/config"
 	"wayfind/internal/install"
 	"wayfind/resolver"
 )
@@ -50,9 +53,17 @@ A file given with --config becomes the service's configuration. --relay and
 	}
 	addTargetFlags(cmd, &o.Target)
 	cmd.Flags().BoolVar(&o.All, "all", false, "send every name to wayfind, and not only its own")
-	cmd.Flags().StringVar((*string)(&o.Method), "method", "", fmt.Sprintf("use `WAY`, one of %v, and not the one that is detected", install.Methods()))
+	cmd.Flags().StringVar((*string)(&o.Method), "method", "", "use `WAY` in place of the one that is detected: "+installMethods())
 	cmd.Flags().StringVar(&o.CheckName, "check-name", "example.com", "check that the ordinary `NAME` still resolves afterwards")
 	return cmd
+}
+
+func installMethods() string {
+	var names []string
+	for _, method := range install.Methods() {
+		names = append(names, string(method))
+	}
+	return strings.Join(names, ", ")
 }
 
 func addTargetFlags(cmd *cobra.Command, t *install.Target) {
@@ -95,7 +106,7 @@ func (a *app) installTarget(t *install.Target) (*[]install.Step, error) {
 
 func (a *app) completeInstall(o *install.Options) (err error) {
 	if o.Method != "" && !slices.Contains(install.Methods(), o.Method) {
-		return usageError{fmt.Errorf("--method: %q is not one of %v", o.Method, install.Methods())}
+		return usageError{fmt.Errorf("--method: %q is not one of %s", o.Method, installMethods())}
 	}
 	if err := validCheckName(o.CheckName); err != nil {
 		return err
@@ -104,6 +115,9 @@ func (a *app) completeInstall(o *install.Options) (err error) {
 		a.warn("--state-dir is not passed on: the service has a directory of its own")
 	}
 	// The file of whoever runs sudo is not the service's unless it is named.
+	if own := personalConfig(); own != "" && a.flags.File == "" {
+		a.warn("the service does not read %s; to give it that file, add --config", own)
+	}
 	a.flags.File = cmp.Or(a.flags.File, o.ConfigFile())
 	if o.Config, err = a.config(); err != nil {
 		return err
@@ -116,6 +130,19 @@ func (a *app) completeInstall(o *install.Options) (err error) {
 		return fmt.Errorf("find this program: %w", err)
 	}
 	return nil
+}
+
+// personalConfig returns the configuration file of whoever typed the command,
+// with or without sudo, if they have one.
+func personalConfig() string {
+	path := configFileOf(new(config.Config))
+	if caller, err := user.Lookup(os.Getenv("SUDO_USER")); err == nil && runtime.GOOS == "linux" {
+		path = filepath.Join(caller.HomeDir, ".config", "wayfind", "config.toml")
+	}
+	if _, err := os.Stat(path); err != nil {
+		return ""
+	}
+	return path
 }
 
 func validCheckName(name string) error {

@@ -29,6 +29,7 @@ func main() {
 
 // run executes the command line and returns the exit status.
 func (a *app) run(ctx context.Context, root *cobra.Command) int {
+	explainUsage(root)
 	cmd, err := root.ExecuteContextC(ctx)
 	if err == nil {
 		return 0
@@ -50,6 +51,8 @@ func (a *app) rootCommand() *cobra.Command {
 	root := &cobra.Command{
 		Use:           "wayfind",
 		Short:         "Reach services by Nostr key or FIND name, from every program on this machine",
+		Example:       "  wayfind demo      try it on a small network of its own\n  wayfind serve     run it, with a status page at http://127.0.0.1:8053/\n  wayfind doctor    find out what is wrong",
+		Version:       buildVersion(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
 		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error {
@@ -93,17 +96,4 @@ func (a *app) rootCommand() *cobra.Command {
 	section("Running part of the network", a.relayCommand(), a.registryCommand(), a.witnessCommand(), a.monitorCommand())
 	root.AddCommand(a.versionCommand(), a.manualCommand())
 	return root
-}
-
-// parent returns a command that only groups others.
-func parent(use, short string, children ...*cobra.Command) *cobra.Command {
-	cmd := &cobra.Command{
-		Use:   use,
-		Short: short,
-		// Without a run function, cobra takes an unknown subcommand for success.
-		Args: cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
-	}
-	cmd.AddCommand(children...)
-	return cmd
 }

@@ -9,6 +9,7 @@ import (
 
 	"wayfind/internal/answer"
 	"wayfind/internal/find"
+	"wayfind/internal/hint"
 	"wayfind/internal/names"
 )
 
@@ -35,7 +36,7 @@ func (a *app) withNames(access nameAccess, act func(*names.Client) error) error 
 	case access.timeout < 0:
 		return usageError{errors.New("--timeout must not be negative")}
 	case access.registries && !cfg.FIND.Enabled():
-		return usageError{names.ErrOff}
+		return usageError{hint.Wrap(errors.New(names.ErrOff.Error()), `list them in `+configFileOf(cfg)+`: [find] registries = ["npub1…"]`)}
 	case access.unchecked && !cfg.FIND.Enabled():
 		a.warn("find.registries is not set, so it is not checked that you own the name, and no subdomain is registered")
 	}

@@ -14,7 +14,7 @@ func (a *app) nameShowCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "show NAME",
 		Short: "Show a name's owner, its term and each registry's vote",
-		Long:  "Show exits with 1 if NAME has no owner.",
+		Long:  "Show the owner of NAME, its term and each registry's vote. The exit status is 1\nif it has no owner.",
 	}
 	return a.nameCommand(cmd, &nameAccess{}, func(c *names.Client, name string) error {
 		h, err := c.Show(cmd.Context(), name)

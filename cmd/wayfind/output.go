@@ -83,7 +83,7 @@ func (a *app) result(value any, plain func()) error {
 // plays its role, for others to put in their configuration.
 func (a *app) announce(role string, key *keys.Secret) error {
 	npub := keys.Npub(key.Public())
-	return a.result(map[string]string{role: npub}, func() { a.say("%s %s", role, npub) })
+	return a.result(map[string]string{role: npub}, func() { a.say("%s %s is ready", role, npub) })
 }
 
 // section prints rows under a title, unless there are none.

@@ -9,11 +9,13 @@ import (
 	"net"
 	"path/filepath"
 	"slices"
+	"strconv"
 
 	"github.com/spf13/cobra"
 
 	"wayfind/config"
 	"wayfind/internal/directory"
+	"wayfind/internal/doctor"
 	"wayfind/internal/hint"
 	"wayfind/internal/keys"
 	"wayfind/internal/netaddr"
@@ -39,7 +41,7 @@ func (a *app) relayCommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, _ []string) error { return a.runRelay(cmd.Context(), &f) },
 	}
 	flags, about := cmd.Flags(), &f.opts.Relay
-	flags.StringVar(&f.listen, "listen", "127.0.0.1:7447", "serve WebSocket, without TLS, on `ADDR`")
+	flags.StringVar(&f.listen, "listen", "127.0.0.1:7447", "serve WebSocket, without TLS, on `ADDR`; a port alone is on loopback")
 	flags.StringVar(&f.opts.URL, "url", "", "the `URL` by which peers reach this relay (default: ws:// and --listen)")
 	flags.StringArrayVar(&f.peers, "peer", nil, "replicate with `URL[=LEVEL]`, LEVEL percent of the records (default 100; repeats)")
 	flags.IntSliceVar(&f.opts.Kinds, "kinds", nil, "ask peers for these event `KINDS` (default: those of NCC and FIND)")
@@ -60,6 +62,9 @@ func (f *relayFlags) check() (err error) {
 	limits := &f.opts.Relay.Limits
 	if limits.Storage = int64(f.storageMiB) << 20; limits.Storage == 0 || limits.Connections <= 0 || limits.Rate <= 0 {
 		return errors.New("--max-storage, --max-connections and --max-rate must be above 0")
+	}
+	if _, err := strconv.ParseUint(f.listen, 10, 16); err == nil {
+		f.listen = "127.0.0.1:" + f.listen
 	}
 	if _, _, err := net.SplitHostPort(f.listen); err != nil {
 		return fmt.Errorf("--listen: %w", err)
@@ -136,7 +141,7 @@ func (a *app) serveMember(ctx context.Context, cfg *config.Config, log *slog.Log
 		URL    string `json:"url"`
 		Listen string `json:"listen"`
 		Key    string `json:"key"`
-	}{cmp.Or(opts.URL, "ws://"+listener.Addr().String()), listener.Addr().String(), keys.Npub(opts.Keys.Identity.Public())}
+	}{cmp.Or(opts.URL, "ws://"+doctor.Reachable(listener.Addr().(*net.TCPAddr).AddrPort()).String()), listener.Addr().String(), keys.Npub(opts.Keys.Identity.Public())}
 	err = a.result(ready, func() { a.say("%s   relay %s, listening on %s", ready.URL, ready.Key, ready.Listen) })
 	if err == nil {
 		err = relay.Serve(ctx, listener, member, log)

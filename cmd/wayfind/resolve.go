@@ -4,14 +4,17 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"net/url"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"wayfind/config"
 	"wayfind/internal/answer"
-	"wayfind/internal/keys"
+	"wayfind/internal/control"
+	"wayfind/internal/doctor"
+	"wayfind/internal/hint"
+	"wayfind/internal/web"
 )
 
 func (a *app) resolveCommand() *cobra.Command {
@@ -25,7 +28,11 @@ It asks the daemon if one is running, and otherwise the relays. The exit status
 is 1 if the name does not resolve.`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			report, err := a.explain(cmd.Context(), hostArgument(args[0]))
+			name, err := hostArgument(args[0])
+			if err != nil {
+				return err
+			}
+			report, err := a.explain(cmd.Context(), name)
 			if err != nil {
 				return err
 			}
@@ -37,16 +44,13 @@ is 1 if the name does not resolve.`,
 	}
 }
 
-// hostArgument reads a name as people paste it: also in a URL, or as a key.
-func hostArgument(arg string) string {
-	arg = strings.TrimSpace(arg)
-	if key, err := keys.ParsePublic(arg); err == nil {
-		return keys.Npub(key) + ".nostr"
+// hostArgument reads a name as people paste it.
+func hostArgument(arg string) (string, error) {
+	name, err := web.NameIn(arg)
+	if err != nil {
+		return "", usageError{fmt.Errorf("%q: %w", arg, err)}
 	}
-	if u, err := url.Parse(arg); err == nil && u.Host != "" {
-		return u.Hostname()
-	}
-	return strings.TrimPrefix(arg, "nostr:")
+	return name, nil
 }
 
 func (a *app) explain(ctx context.Context, name string) (*answer.Report, error) {
@@ -55,14 +59,34 @@ func (a *app) explain(ctx context.Context, name string) (*answer.Report, error) 
 		return nil, err
 	}
 	if client := a.daemonForLookup(ctx, cfg); client != nil {
-		return client.Explain(ctx, name)
+		return explainByDaemon(ctx, client, cfg, name)
 	}
 	core, err := a.standIn(cfg)
 	if err != nil {
 		return nil, err
 	}
 	defer core.Close()
-	return core.Resolver.Explain(ctx, name), nil
+	report := core.Resolver.Explain(ctx, name)
+	doctor.Advise(report, cfg.FIND)
+	return report, nil
+}
+
+// explainByDaemon also says if a failure may come from settings that the daemon lacks.
+func explainByDaemon(ctx context.Context, client *control.Client, cfg *config.Config, name string) (*answer.Report, error) {
+	report, err := client.Explain(ctx, name)
+	if err != nil || report.Status == answer.Found || report.Authority == "identity" {
+		return report, err
+	}
+	status, err := client.Status(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if err := doctor.Unshared(cfg, status.Settings); err != nil {
+		report.Warnings = append(report.Warnings, err.Error()+": "+hint.Of(err))
+	} else {
+		doctor.Advise(report, daemonsFIND(status.Settings))
+	}
+	return report, nil
 }
 
 func (a *app) printReport(r *answer.Report) {
@@ -77,14 +101,14 @@ func (a *app) printReport(r *answer.Report) {
 	if !r.Expires.IsZero() {
 		expires = r.Expires.Format(time.DateOnly)
 	}
-	policy := "[policy]"
+	policy := "tor " + r.Tor
 	if r.Rule != "" {
-		policy = "rule " + r.Rule
+		policy = "rule " + r.Rule + ", " + policy
 	}
 	var summary [][]string
 	for _, row := range [][]string{
 		{"status", status}, {"authority", r.Authority}, {"owner", r.Owner}, {"expires", expires}, {"service", r.Service},
-		{"attested by", strings.Join(r.Attested, ", ")}, {"policy", policy + ", tor " + r.Tor},
+		{"attested by", strings.Join(r.Attested, ", ")}, {"policy", policy},
 	} {
 		if row[1] != "" {
 			summary = append(summary, row)

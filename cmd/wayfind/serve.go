@@ -15,7 +15,9 @@ import (
 
 	"wayfind/config"
 	"wayfind/internal/answer"
+	"wayfind/internal/control"
 	"wayfind/internal/daemon"
+	"wayfind/internal/doctor"
 	"wayfind/internal/names"
 	"wayfind/internal/sidecar"
 )
@@ -81,6 +83,15 @@ func (a *app) serve(ctx context.Context) error {
 
 	listen := d.Listeners()
 	log.Info("wayfind is ready", "version", buildVersion(), "dns", listen.DNS, "socks", listen.SOCKS, "http", listen.HTTP)
+	// It keeps serving if nobody reads its output.
+	_ = a.result(struct {
+		Version string         `json:"version"`
+		Listen  control.Listen `json:"listen"`
+	}{buildVersion(), listen}, func() {
+		if len(listen.HTTP) > 0 {
+			a.say("The status page is at http://%s/", doctor.Reachable(listen.HTTP[0]))
+		}
+	})
 	notifySystemd(systemd.SdNotifyReady)
 	for {
 		select {

@@ -3,7 +3,9 @@ package main
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"time"
 
@@ -29,6 +31,9 @@ func (a *app) statusCommand() *cobra.Command {
 				return err
 			}
 			if status == nil {
+				if _, err := os.ReadDir(cfg.StateDir); errors.Is(err, fs.ErrPermission) {
+					return hint.Wrap(fmt.Errorf("cannot look for the daemon: %w", err), "run this as the daemon's user")
+				}
 				return hint.Wrap(control.ErrNotRunning, "start it with `wayfind serve` or `sudo wayfind install`; `wayfind doctor` works without it")
 			}
 			overview := doctor.NewOverview(*status, doctor.Inspect(cmd.Context(), cfg, status.CA))
@@ -67,15 +72,20 @@ func (a *app) daemonState(ctx context.Context) (*config.Config, *control.Status,
 	}
 	// The file may have changed since the daemon read it, or be closed to this user.
 	cfg.Relays, cfg.Policy.Tor = s.Relays, s.Tor
-	cfg.FIND = config.FIND{Open: s.FIND.Open, TLDs: s.FIND.TLDs, Registries: s.FIND.Registries, Witnesses: s.FIND.Witnesses}
+	cfg.FIND = daemonsFIND(s)
 	return cfg, status, nil
+}
+
+func daemonsFIND(s control.Settings) config.FIND {
+	return config.FIND{Open: s.FIND.Open, TLDs: s.FIND.TLDs, Registries: s.FIND.Registries, Witnesses: s.FIND.Witnesses}
 }
 
 func (a *app) sayFindings(findings []doctor.Finding) {
 	var rows [][]string
-	for _, f := range findings {
+	for i, f := range findings {
 		rows = append(rows, []string{string(f.Level), f.Part, f.Summary})
-		if f.Remedy != "" && f.Level != doctor.OK {
+		repeated := i+1 < len(findings) && findings[i+1].Remedy == f.Remedy && findings[i+1].Level == f.Level
+		if f.Remedy != "" && f.Level != doctor.OK && !repeated {
 			rows = append(rows, []string{"", "", "→ " + f.Remedy})
 		}
 	}
@@ -87,6 +97,7 @@ func (a *app) sayOverview(o doctor.Overview) {
 	if len(o.Listen.HTTP) > 0 {
 		a.say("Status page: http://%s/", doctor.Reachable(o.Listen.HTTP[0]))
 	}
+	a.say("Configuration: %s", cmp.Or(o.Settings.ConfigFile, "no file"))
 	if o.ReloadError != "" {
 		a.say("The last reload failed: %s", o.ReloadError)
 	}

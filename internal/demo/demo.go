@@ -27,6 +27,8 @@ const (
 	Impostor  = "impostor.nostr"
 	Moving    = "moving.nostr"
 	Ordinary  = "ordinary.example"
+	// FreeName is a TLD that the daemon serves and nobody has registered.
+	FreeName = "mine"
 )
 
 // Options are a Demo's surroundings.
@@ -104,7 +106,7 @@ upstreams = [%q]
 
 [find]
 registries = [%s]
-tlds = ["n"]
+tlds = ["n", "` + FreeName + `"]
 
 # The file appears when the demo's own Tor network is up.
 [tor]

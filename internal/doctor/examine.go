@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io/fs"
 	"net"
+	"net/netip"
 	"slices"
 	"sync"
 	"time"
@@ -35,6 +36,8 @@ type Patient struct {
 	// Status returns the daemon's state, or nil if it is not running.
 	Status  func() *control.Status
 	Machine Machine
+	// Unshared is what the function of that name said.
+	Unshared error
 	// CA is the local CA's certificate, if it has been made.
 	CA string
 	// CheckName is an ordinary name to ask the upstreams for.
@@ -71,20 +74,36 @@ func (p Patient) torOnly() bool { return p.Config.Policy.Tor == config.TorOnly }
 
 func (p Patient) daemon(ctx context.Context, s *control.Status) []Finding {
 	if s == nil {
+		if addr, ok := p.anotherDaemon(ctx); ok {
+			return []Finding{daemonPart.is(Problem, "none runs on this state directory, but another wayfind, perhaps the demo, answers at %s", addr).
+				then("stop that one, or give this command its --config or --state-dir")}
+		}
 		remedy := "start it with `wayfind serve`, or for good with `sudo wayfind install`"
 		if p.Machine.Installed != nil {
 			remedy = "`sudo wayfind install` starts the service again, or says why it cannot"
 		}
 		return append([]Finding{daemonPart.is(Problem, "not running").then(remedy)}, p.freePorts()...)
 	}
-	found := []Finding{daemonPart.is(OK, "version %s is running", s.Version)}
+	found := []Finding{daemonPart.is(OK, "version %s is running, with %s", s.Version, cmp.Or(s.Settings.ConfigFile, "no configuration file"))}
 	if s.ReloadError != "" {
 		found[0] = daemonPart.is(Warning, "running on its earlier settings, because the last reload failed: %s", s.ReloadError).then("mend the file, and reload again")
+	}
+	if p.Unshared != nil {
+		found = append(found, daemonPart.failed(Warning, p.Unshared, ""))
 	}
 	if s.Cache.DiskError != "" {
 		found = append(found, daemonPart.is(Warning, "its cache is not being saved: %s", s.Cache.DiskError).then("free some space, or mend the permissions of "+s.Settings.StateDir))
 	}
 	return append(found, answeringPorts(ctx, s)...)
+}
+
+// anotherDaemon looks for a wayfind that holds the configured DNS port.
+func (p Patient) anotherDaemon(ctx context.Context) (netip.AddrPort, bool) {
+	if len(p.Config.DNS.Listen) == 0 || len(install.CheckPorts(p.Config)) == 0 {
+		return netip.AddrPort{}, false
+	}
+	addr := Reachable(p.Config.DNS.Listen[0])
+	return addr, install.Ask(ctx, addr, answer.ProbeName) == install.Found
 }
 
 func (p Patient) freePorts() []Finding {
@@ -191,7 +210,7 @@ func (p Patient) ca() []Finding {
 func (p Patient) find() []Finding {
 	cfg := p.Config.FIND
 	if !cfg.Enabled() {
-		return []Finding{findPart.is(Off, "no registries are built in, so FIND names do not resolve").then("name those that you trust in `find.registries`")}
+		return []Finding{findPart.is(Off, "no registries are configured and none is built in, so FIND names do not resolve").then("name those that you trust in `find.registries`")}
 	}
 	found := []Finding{findPart.is(OK, "%s and %s", counted(len(cfg.Registries), "registry", "registries"), counted(len(cfg.Witnesses), "witness", "witnesses"))}
 	if len(cfg.Witnesses) < find.MinWitnesses {

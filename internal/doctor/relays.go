@@ -76,7 +76,7 @@ func (p Patient) askRelay(ctx context.Context, r *reputation.Relay) {
 		err = reply.Err
 	}
 	if err != nil {
-		r.State, r.Error = relaypool.Down, err.Error()
+		r.State, r.Error = relaypool.Down, strings.TrimPrefix(err.Error(), "not connected: ")
 		return
 	}
 	r.State, r.LatencyMS = relaypool.Connected, cmp.Or(r.LatencyMS, float64(time.Since(start))/float64(time.Millisecond))

@@ -110,7 +110,7 @@ func (p Patient) ask(ctx context.Context, u forward.Upstream) forward.Upstream {
 	u.Healthy, u.Replies, u.LatencyMS = false, 1, float64(time.Since(start))/float64(time.Millisecond)
 	switch {
 	case err != nil:
-		u.Error = err.Error()
+		u.Error = strings.TrimPrefix(err.Error(), "upstream "+u.Address+": ")
 	case reply.Rcode != dns.RcodeSuccess && reply.Rcode != dns.RcodeNameError:
 		u.Error = "it answers " + dns.RcodeToString[reply.Rcode] + " for " + name
 	default:

@@ -7,19 +7,24 @@ import (
 	"context"
 	"embed"
 	"encoding/json"
+	"errors"
 	"io"
 	"mime"
 	"net/http"
 	"net/netip"
 	"path"
+	"slices"
 	"strings"
 	"sync"
 	"time"
+	"unicode"
 
 	"wayfind/config"
 	"wayfind/internal/answer"
 	"wayfind/internal/control"
 	"wayfind/internal/doctor"
+	"wayfind/internal/hint"
+	"wayfind/internal/keys"
 	"wayfind/internal/pac"
 	"wayfind/internal/safetext"
 )
@@ -119,10 +124,13 @@ func (s *server) resolve(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	var request struct{ Name string }
-	err := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxRequest)).Decode(&request)
-	name := nameIn(request.Name)
-	if err != nil || name == "" {
+	if json.NewDecoder(http.MaxBytesReader(w, r.Body, maxRequest)).Decode(&request) != nil {
 		http.Error(w, `give a name, as in {"name": "example.n"}`, http.StatusBadRequest)
+		return
+	}
+	name, err := NameIn(request.Name)
+	if err != nil {
+		http.Error(w, err.Error()+"; "+hint.Of(err), http.StatusBadRequest)
 		return
 	}
 	select {
@@ -134,20 +142,31 @@ func (s *server) resolve(w http.ResponseWriter, r *http.Request) {
 	}
 	ctx, cancel := context.WithTimeout(r.Context(), lookupTimeout)
 	defer cancel()
-	writeJSON(w, s.Explain(ctx, name))
+	report := s.Explain(ctx, name)
+	doctor.Advise(report, s.Config().FIND)
+	writeJSON(w, report)
 }
 
-// nameIn finds the name in what people paste: a URL, "host:port" or "nostr:npub1…".
-func nameIn(text string) string {
-	text = strings.TrimSpace(text)
-	if _, rest, found := strings.Cut(text, "://"); found {
-		text = rest
+// NameIn finds the name in what people paste into the lookup box or a command
+// line: also a URL, "host:port", or a key in any of its spellings.
+func NameIn(text string) (string, error) {
+	name := strings.TrimSpace(text)
+	if _, rest, found := strings.Cut(name, "://"); found {
+		name = rest
 	}
-	text = strings.TrimPrefix(text, "nostr:")
-	if end := strings.IndexAny(text, "/?#"); end >= 0 {
-		text = text[:end]
+	name = strings.TrimPrefix(name, "nostr:")
+	if end := strings.IndexAny(name, "/?#"); end >= 0 {
+		name = name[:end]
 	}
-	return hostOf(text[strings.LastIndex(text, "@")+1:])
+	name = hostOf(name[strings.LastIndex(name, "@")+1:])
+	if key, err := keys.ParsePublic(name); err == nil {
+		return keys.Npub(key) + ".nostr", nil
+	}
+	// An overlong label may be a mistyped npub, which the resolver explains.
+	if slices.Contains(strings.Split(name, "."), "") || strings.ContainsFunc(name, unicode.IsSpace) {
+		return "", hint.Wrap(errors.New("that is not a host name"), "give one such as npub1….nostr or example.n, or a URL")
+	}
+	return name, nil
 }
 
 // proxyScript names the proxy by an address that this client can reach.

@@ -103,6 +103,11 @@ func TestLookups(t *testing.T) {
 			t.Errorf("%q: %s", typed, got)
 		}
 	}
+	for _, typed := range []string{"", "a b", "a..b", "https://"} {
+		if w := ask(h, "POST", "/api/resolve", `{"name":"`+typed+`"}`); w.Code != http.StatusBadRequest {
+			t.Errorf("%q: %d %s", typed, w.Code, w.Body)
+		}
+	}
 	for want, w := range map[int]*httptest.ResponseRecorder{
 		http.StatusMethodNotAllowed:     ask(h, "GET", "/api/resolve?name=a", ""),
 		http.StatusUnsupportedMediaType: ask(h, "POST", "/api/resolve", `{"name":"a"}`, "Content-Type", "text/plain"),
@@ -180,7 +185,7 @@ func TestMetricsAreWellFormedAndNameNoName(t *testing.T) {
 func FuzzNameIn(f *testing.F) {
 	f.Add("https://a@[::1]:80/b")
 	f.Fuzz(func(t *testing.T, text string) {
-		if name := nameIn(text); strings.ContainsAny(name, "/?#@") {
+		if name, _ := NameIn(text); strings.ContainsAny(name, "/?#@") {
 			t.Errorf("%q gave %q", text, name)
 		}
 	})
