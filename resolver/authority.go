@@ -5,12 +5,11 @@ import (
 	"slices"
 	"strings"
 
-	"golang.org/x/net/publicsuffix"
-
 	"wayfind/config"
 	"wayfind/internal/answer"
 	"wayfind/internal/find"
 	"wayfind/internal/keys"
+	"wayfind/internal/netaddr"
 )
 
 const identityTLD = "nostr"
@@ -144,18 +143,11 @@ func (s *settings) servesTLD(name, tld string, searchDomains []string) bool {
 	if len(s.FIND.TLDs) > 0 {
 		return slices.Contains(s.FIND.TLDs, tld)
 	}
-	if name == tld || isICANN(tld) || isReserved(tld) {
+	if name == tld || netaddr.IsICANN(tld) || isReserved(tld) {
 		return false
 	}
 	_, err := find.ParseName(tld)
 	return err == nil && !slices.ContainsFunc(searchDomains, func(d string) bool { return lastLabel(normalize(d)) == tld })
-}
-
-func isICANN(tld string) bool {
-	// Some TLDs, such as za and ck, are listed only by the domains under them.
-	_, itself := publicsuffix.PublicSuffix(tld)
-	_, beneath := publicsuffix.PublicSuffix("co." + tld)
-	return itself || beneath
 }
 
 // isReserved reports whether tld is special-use (RFC 6761 and its successors)
@@ -263,7 +255,7 @@ func (s *settings) spellings(t target) []string {
 func Suffixes(cfg *config.Config) []string {
 	suffixes := []string{identityTLD}
 	for _, tld := range cfg.FIND.TLDs {
-		if tld != identityTLD && !isICANN(tld) {
+		if tld != identityTLD && !netaddr.IsICANN(tld) {
 			suffixes = append(suffixes, tld)
 		}
 	}

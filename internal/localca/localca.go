@@ -18,8 +18,8 @@ import (
 	"time"
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
-	"golang.org/x/net/publicsuffix"
 
+	"wayfind/internal/netaddr"
 	"wayfind/internal/safetext"
 )
 
@@ -50,19 +50,16 @@ func New(stateDir string, suffixes []string, now func() time.Time) *CA {
 	if now == nil {
 		now = time.Now
 	}
-	permitted := append(slices.DeleteFunc(slices.Clone(suffixes), isICANN), "nostr")
+	permitted := append(slices.DeleteFunc(slices.Clone(suffixes), unsafeSuffix), "nostr")
 	slices.Sort(permitted)
 	leaves, _ := simplelru.NewLRU[string, *tls.Certificate](maxLeaves, nil)
 	return &CA{path: filepath.Join(stateDir, "ca", "ca.pem"), suffixes: slices.Compact(permitted), now: now, leaves: leaves}
 }
 
-// isICANN is also true of an empty suffix, which as a constraint permits everything.
-func isICANN(suffix string) bool {
-	tld := strings.ToLower(suffix[strings.LastIndexByte(suffix, '.')+1:])
-	// Some TLDs, such as za, are listed only by their second level.
-	_, first := publicsuffix.PublicSuffix("x." + tld)
-	_, second := publicsuffix.PublicSuffix("x.co." + tld)
-	return tld == "" || first || second
+// unsafeSuffix reports whether a name constraint would let the CA vouch for
+// ICANN names. An empty one permits everything.
+func unsafeSuffix(suffix string) bool {
+	return suffix == "" || strings.HasSuffix(suffix, ".") || netaddr.IsICANN(suffix)
 }
 
 // Suffixes returns the CA's name constraints, sorted.
@@ -83,6 +80,16 @@ func (c *CA) PEM() ([]byte, error) {
 		return nil, err
 	}
 	return Encode(c.authority.cert), nil
+}
+
+// Existing is PEM for a status display: it makes nothing, and returns nil if
+// the CA has not been made or is due to be replaced.
+func (c *CA) Existing() []byte {
+	a, err := read(c.path)
+	if err != nil || !a.suits(c.suffixes, c.now()) {
+		return nil
+	}
+	return Encode(a.cert)
 }
 
 // Certificate returns a server certificate for name. The caller must have

@@ -35,7 +35,7 @@ func Parse(text []byte) (*x509.Certificate, error) {
 	switch {
 	case !cert.IsCA || !slices.Contains(cert.Subject.Organization, Organization):
 		return nil, errors.New("it is not a wayfind CA")
-	case len(cert.PermittedDNSDomains) == 0 || slices.ContainsFunc(cert.PermittedDNSDomains, isICANN):
+	case len(cert.PermittedDNSDomains) == 0 || slices.ContainsFunc(cert.PermittedDNSDomains, unsafeSuffix):
 		return nil, errors.New("it could vouch for ICANN names")
 	case !excludesAll(net.IPv4len) || !excludesAll(net.IPv6len):
 		return nil, errors.New("it could vouch for IP addresses")

@@ -1,5 +1,5 @@
-// Package netaddr classifies addresses, and explains why one cannot be
-// listened on.
+// Package netaddr classifies addresses and TLDs, and explains why an address
+// cannot be listened on.
 package netaddr
 
 import (

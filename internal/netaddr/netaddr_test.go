@@ -19,3 +19,13 @@ func TestIsPrivate(t *testing.T) {
 		}
 	}
 }
+
+func TestIsICANN(t *testing.T) {
+	for want, list := range map[bool]string{true: "com DEV za ck example.com user.github.io", false: "nostr n lan com.nostr"} {
+		for name := range strings.FieldsSeq(list) {
+			if IsICANN(name) != want {
+				t.Errorf("IsICANN(%s) is not %v", name, want)
+			}
+		}
+	}
+}

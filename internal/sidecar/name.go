@@ -13,6 +13,7 @@ import (
 	"wayfind/internal/find"
 	"wayfind/internal/names"
 	"wayfind/internal/ncc"
+	"wayfind/internal/netaddr"
 	"wayfind/internal/witness"
 )
 
@@ -91,7 +92,8 @@ func (n *findName) url(protocol string) string {
 	if protocol == "tcp" {
 		return n.name
 	}
-	if slices.ContainsFunc(append([]string{"nostr"}, n.svc.cfg.FIND.TLDs...), func(tld string) bool { return find.Within(n.name, tld) }) {
+	under := func(tld string) bool { return find.Within(n.name, tld) }
+	if under("nostr") || slices.ContainsFunc(n.svc.cfg.FIND.TLDs, under) && !netaddr.IsICANN(n.name) {
 		protocol += "s"
 	}
 	return protocol + "://" + n.name + "/"

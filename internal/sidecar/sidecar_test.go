@@ -159,3 +159,12 @@ func TestPrivateServiceDoesNotNameItsOwner(t *testing.T) {
 		}
 	}
 }
+
+func TestNameIsHTTPSOnlyWhereTheLocalCAVouches(t *testing.T) {
+	svc := &Service{cfg: &config.Config{FIND: config.FIND{TLDs: []string{"n", "dev"}}}}
+	for name, want := range map[string]string{"a.nostr": "https", "a.n": "https", "a.dev": "http", "a.other": "http"} {
+		if got := (&findName{svc: svc, name: name}).url("http"); got != want+"://"+name+"/" {
+			t.Errorf("%s is at %s, want %s", name, got, want)
+		}
+	}
+}
