@@ -10,6 +10,7 @@ import (
 	"wayfind/internal/find"
 	"wayfind/internal/keys"
 	"wayfind/internal/netaddr"
+	"wayfind/internal/safetext"
 )
 
 const identityTLD = "nostr"
@@ -103,7 +104,7 @@ func (s *settings) classes(t target) classes {
 func (s *settings) authority(name string, searchDomains []string) target {
 	tld := lastLabel(name)
 	switch {
-	case holdsSecret(name):
+	case safetext.HoldsSecret(name):
 		return target{authority: byNobody, reason: "the name holds a secret key (nsec), so it was sent nowhere"}
 	case tld == "onion":
 		return target{authority: byOnion}
@@ -204,21 +205,6 @@ func resemblesNpub(label string) bool {
 	const nearlyWhole = 58
 	return strings.HasPrefix(label, "npub1") ||
 		(len(label) >= nearlyWhole && !strings.Contains(label, "-") && (strings.Contains(label[:6], "1") || strings.HasPrefix(label, "npub")))
-}
-
-// holdsSecret finds an nsec, also one that is cut short or mistyped. A host
-// that is merely called nsec1 has no such run of key characters after it.
-func holdsSecret(name string) bool {
-	const enough = 20
-	for {
-		var found bool
-		if _, name, found = strings.Cut(name, "nsec1"); !found {
-			return false
-		}
-		if len(name) >= enough && !strings.ContainsAny(name[:enough], ".-_") {
-			return true
-		}
-	}
 }
 
 func isOnionAddress(name string) bool {

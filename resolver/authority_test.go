@@ -9,6 +9,7 @@ import (
 	"github.com/miekg/dns"
 
 	"wayfind/internal/keys"
+	"wayfind/internal/safetext"
 )
 
 func TestAuthority(t *testing.T) {
@@ -151,7 +152,7 @@ func FuzzName(f *testing.F) {
 		if !owned && len(w.reads) > 0 {
 			t.Errorf("%q is ordinary, and went to the relays", name)
 		}
-		if holdsSecret(normalize(name)) && (len(w.reads) > 0 || strings.Contains(fmt.Sprint(records.Reason), "nsec1")) {
+		if safetext.HoldsSecret(normalize(name)) && (len(w.reads) > 0 || strings.Contains(fmt.Sprint(records.Reason), "nsec1")) {
 			t.Errorf("%q holds a secret, and was passed on", name)
 		}
 	})

@@ -14,6 +14,7 @@ import (
 	"wayfind/internal/answer"
 	"wayfind/internal/find"
 	"wayfind/internal/keys"
+	"wayfind/internal/safetext"
 )
 
 func (a authority) String() string {
@@ -37,7 +38,7 @@ func newReport(t target) *answer.Report {
 		Name: t.name, Authority: t.authority.String(), Status: answer.Found, Rule: t.policy.Rule, Tor: string(t.policy.Tor),
 		Records: []string{}, Endpoints: []answer.Path{}, Events: []answer.Verdict{},
 	}
-	if holdsSecret(t.name) {
+	if safetext.HoldsSecret(t.name) {
 		report.Name = "(a name with an nsec in it)"
 	}
 	return report
@@ -74,7 +75,7 @@ func (r *Resolver) Ownership(ctx context.Context, name string) *answer.Report {
 	t := r.classify(s, normalize(name), false)
 	t.authority = byFIND
 	report := newReport(t)
-	if _, err := find.ParseName(t.name); err != nil || holdsSecret(t.name) {
+	if _, err := find.ParseName(t.name); err != nil || safetext.HoldsSecret(t.name) {
 		report.Status, report.Reason = answer.NotFound, "it is not a name that can be registered"
 		return report
 	}

@@ -13,6 +13,7 @@ import (
 	"wayfind/config"
 	"wayfind/internal/answer"
 	"wayfind/internal/netaddr"
+	"wayfind/internal/safetext"
 )
 
 const (
@@ -315,7 +316,7 @@ func (r *Resolver) LookupIP(ctx context.Context, host string) ([]netip.Addr, err
 	if rep.reason != nil {
 		err.Err = rep.reason.ExtraText
 	}
-	if holdsSecret(t.name) {
+	if safetext.HoldsSecret(t.name) {
 		err.Name = "a name"
 	}
 	return nil, err

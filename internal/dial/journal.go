@@ -6,7 +6,6 @@ import (
 	"log/slog"
 	"maps"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -222,7 +221,7 @@ func (j *journal) warn(message string, a Attempt) {
 // showName keeps a secret key that was pasted in place of a public one out of
 // the log and the status page.
 func showName(name string) string {
-	if strings.Contains(strings.ToLower(name), "nsec1") {
+	if safetext.HoldsSecret(name) {
 		return "(a name with a secret key in it)"
 	}
 	return safetext.Clip(name, maxName)

@@ -54,7 +54,7 @@ const (
 const maxQuote = 80
 
 func quote(s string) string {
-	if strings.Contains(strings.ToLower(s), "nsec1") {
+	if safetext.HoldsSecret(s) {
 		s = "…nsec1…"
 	}
 	return `"` + safetext.Clip(s, maxQuote) + `"`

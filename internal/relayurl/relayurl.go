@@ -28,7 +28,7 @@ func Normalize(raw string) (string, error) {
 		return "", fmt.Errorf(`"%s" is not a relay URL: %s`, safetext.Clip(raw, 80), why)
 	}
 	s := strings.TrimSpace(raw)
-	if strings.Contains(strings.ToLower(s), "nsec1") {
+	if safetext.HoldsSecret(s) {
 		return fail("it holds a secret key")
 	}
 	if !strings.Contains(s, "://") {

@@ -16,7 +16,9 @@ var normal = map[string]string{
 	"wss://relay.example:0":        "",
 	"wss://a.example,b.example":    "",
 	"wss://relay.example/\x1b[2J":  "",
-	"wss://relay.example/nsec1abc": "",
+	"wss://opensec1.example":       "wss://opensec1.example",
+
+	"wss://relay.example/nsec1vl029mgpspedva04g90vltkh6f": "",
 }
 
 func TestNormalize(t *testing.T) {

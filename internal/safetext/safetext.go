@@ -29,7 +29,22 @@ func Line(s string) string {
 	return b.String()
 }
 
-// secretKey matches an nsec, also one that is cut short or mistyped.
+// HoldsSecret finds an nsec, also one that is cut short or mistyped. A host that
+// merely has "nsec1" in its name has no such run of characters after it.
+func HoldsSecret(s string) bool {
+	const enough = 20
+	for s = strings.ToLower(s); ; {
+		var found bool
+		if _, s, found = strings.Cut(s, "nsec1"); !found {
+			return false
+		}
+		if len(s) >= enough && !strings.ContainsAny(s[:enough], ".-_") {
+			return true
+		}
+	}
+}
+
+// secretKey is narrower than HoldsSecret, so as to spare the text around a key.
 var secretKey = regexp.MustCompile(`(?i)nsec1[0-9a-z]{20,}`)
 
 // Redact hides any secret key in s, so that a message can quote what was typed.

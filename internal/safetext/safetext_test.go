@@ -15,3 +15,18 @@ func TestClip(t *testing.T) {
 		}
 	}
 }
+
+func TestHoldsSecret(t *testing.T) {
+	for in, want := range map[string]bool{
+		"web.nsec1vl029mgpspedva04g90vltkh6f.nostr": true,
+		"NSEC1VL029MGPSPEDVA04G90VLTKH6F":           true,
+		"nsec1vl029m!pspedva04g90vltkh6f":           true,
+		"nsec1.nsec1vl029mgpspedva04g90vltkh6f":     true,
+		"opensec1.a-long-name-of-a-host.example":    false,
+		"":                                          false,
+	} {
+		if HoldsSecret(in) != want {
+			t.Errorf("HoldsSecret(%q) is not %v", in, want)
+		}
+	}
+}
