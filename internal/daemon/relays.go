@@ -9,21 +9,14 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"time"
 
 	"wayfind/config"
 	"wayfind/internal/answer"
+	"wayfind/internal/dial"
 	"wayfind/internal/netaddr"
 	"wayfind/internal/relaypool"
 	"wayfind/internal/relayurl"
 	"wayfind/internal/reputation"
-)
-
-const (
-	// addressStagger is how long one of a relay's addresses has before the next
-	// is tried beside it (RFC 8305 section 5).
-	addressStagger = 250 * time.Millisecond
-	maxAddresses   = 8
 )
 
 // DialRelay reaches a relay as policy allows. Its host name is resolved by the
@@ -105,46 +98,11 @@ func (c *Core) dialDirect(ctx context.Context, host string, port uint16, public 
 		return nil, err
 	}
 	if public {
-		addrs = slices.DeleteFunc(slices.Clone(addrs), netaddr.IsPrivate)
-	}
-	if addrs = addrs[:min(len(addrs), maxAddresses)]; len(addrs) == 0 {
-		return nil, errPrivateRelay
-	}
-	type result struct {
-		conn net.Conn
-		err  error
-	}
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	results := make(chan result)
-	var winner net.Conn
-	for running := 0; running > 0 || len(addrs) > 0; {
-		var stagger <-chan time.Time
-		if len(addrs) > 0 {
-			go func(addr netip.AddrPort) {
-				conn, err := new(net.Dialer).DialContext(ctx, "tcp", addr.String())
-				results <- result{conn, err}
-			}(netip.AddrPortFrom(addrs[0], port))
-			running, addrs, stagger = running+1, addrs[1:], time.After(addressStagger)
-		}
-		select {
-		case <-stagger:
-		case r := <-results:
-			switch running--; {
-			case r.err != nil:
-				err = r.err
-			case winner != nil:
-				r.conn.Close()
-			default:
-				winner, addrs = r.conn, nil
-				cancel()
-			}
+		if addrs = slices.DeleteFunc(slices.Clone(addrs), netaddr.IsPrivate); len(addrs) == 0 {
+			return nil, errPrivateRelay
 		}
 	}
-	if winner == nil {
-		return nil, err
-	}
-	return winner, nil
+	return dial.TCP(ctx, addrs, port)
 }
 
 // dialsDiffer reports whether a relay that is connected would be dialed or

@@ -9,7 +9,6 @@ import (
 
 	"wayfind/internal/answer"
 	"wayfind/internal/netaddr"
-	"wayfind/internal/pipe"
 )
 
 const (
@@ -106,18 +105,6 @@ func (d *Dialer) connect(ctx context.Context, route *answer.Route, e answer.Endp
 	return won, nil
 }
 
-func dialTCP(ctx context.Context, addr netip.AddrPort) (net.Conn, error) {
-	var dialer net.Dialer
-	if addr.Addr().IsLoopback() {
-		dialer.KeepAlive = -1 // a peer on this machine cannot vanish unnoticed
-	}
-	conn, err := dialer.DialTCP(ctx, "tcp", netip.AddrPort{}, addr)
-	if err != nil {
-		return nil, err
-	}
-	return conn, nil
-}
-
 // addresses returns the addresses of host that the route may lead to. They are
 // what is dialed, so a second lookup cannot give another answer.
 func (d *Dialer) addresses(ctx context.Context, route *answer.Route, host string) ([]netip.Addr, *answer.Refusal) {
@@ -153,53 +140,4 @@ func (d *Dialer) addresses(ctx context.Context, route *answer.Route, host string
 		}
 	}
 	return addrs, nil
-}
-
-// race tries the candidates in order, starting each when the one before has
-// failed or has had dialStagger. It returns the first path, if any, and the
-// failures before it. Every attempt has ended when it returns.
-func race[T any](ctx context.Context, candidates []T, try func(context.Context, T) (*path, *answer.Refusal)) (won *path, failures []*answer.Refusal) {
-	if len(candidates) == 1 {
-		p, refusal := try(ctx, candidates[0])
-		if refusal != nil {
-			return nil, []*answer.Refusal{refusal}
-		}
-		return p, nil
-	}
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	type result struct {
-		path    *path
-		refusal *answer.Refusal
-	}
-	results := make(chan result)
-	for running := 0; ; {
-		var stagger <-chan time.Time
-		if len(candidates) > 0 && ctx.Err() == nil {
-			next := candidates[0]
-			candidates, stagger = candidates[1:], time.After(dialStagger)
-			running++
-			go func() {
-				p, refusal := try(ctx, next)
-				results <- result{p, refusal}
-			}()
-		}
-		if running == 0 {
-			return won, failures
-		}
-		select {
-		case <-stagger:
-		case r := <-results:
-			running--
-			switch {
-			case won == nil && r.path != nil:
-				won = r.path
-				cancel()
-			case won == nil:
-				failures = append(failures, r.refusal)
-			case r.path != nil:
-				pipe.Abort(r.path.conn)
-			}
-		}
-	}
 }
