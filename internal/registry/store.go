@@ -4,26 +4,20 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"os"
 	"path/filepath"
-	"runtime/debug"
 	"strconv"
 	"time"
 
 	"github.com/nbd-wtf/go-nostr"
 	bolt "go.etcd.io/bbolt"
-	bolterrors "go.etcd.io/bbolt/errors"
 
+	"wayfind/internal/boltfile"
 	"wayfind/internal/event"
 	"wayfind/internal/hint"
 	"wayfind/internal/registry/consensus"
 )
 
-const (
-	formatVersion = 1
-	// lockTimeout lets a registry that is being restarted let go of the file.
-	lockTimeout = time.Second
-)
+const formatVersion = 1
 
 // The buckets, and the keys of the first. The others hold JSON: an entry for
 // each name, and the graphs and endorsements behind the weights.
@@ -36,8 +30,6 @@ const (
 	joinedKey  = "joined"
 )
 
-var errDamaged = errors.New("the file is damaged")
-
 // A store is one registry's file.
 type store struct {
 	db   *bolt.DB
@@ -45,45 +37,10 @@ type store struct {
 }
 
 // openStore names the file by the key, since what it holds is signed with it.
-func openStore(stateDir, key string) (*store, error) {
-	s := &store{path: filepath.Join(stateDir, "registry", key[:16]+".db")}
-	if err := os.MkdirAll(filepath.Dir(s.path), 0o700); err != nil {
-		return nil, err
-	}
-	err := s.guarded(func() (err error) {
-		if err := s.checkWhole(); err != nil {
-			return err
-		}
-		if s.db, err = bolt.Open(s.path, 0o600, &bolt.Options{Timeout: lockTimeout}); err != nil {
-			return err
-		}
-		return s.db.Update(prepare)
-	})
-	if err != nil && s.db != nil {
-		s.db.Close()
-	}
-	return s, err
-}
-
-// checkWhole refuses a file that is cut short, which bbolt would map and fault on.
-func (s *store) checkWhole() error {
-	info, err := os.Stat(s.path)
-	if err != nil || info.Size() == 0 {
-		return nil // Opening it makes it, or says why not.
-	}
-	db, err := bolt.Open(s.path, 0, &bolt.Options{ReadOnly: true, Timeout: lockTimeout})
-	if errors.Is(err, bolterrors.ErrTimeout) || errors.Is(err, os.ErrPermission) {
-		return err
-	} else if err != nil {
-		return fmt.Errorf("%w: %w", errDamaged, err)
-	}
-	defer db.Close()
-	return db.View(func(tx *bolt.Tx) error {
-		if tx.Size() > info.Size() {
-			return fmt.Errorf("%w: it is cut short", errDamaged)
-		}
-		return nil
-	})
+func openStore(stateDir, key string) (s *store, err error) {
+	s = &store{path: filepath.Join(stateDir, "registry", key[:16]+".db")}
+	s.db, err = boltfile.Open(s.path, prepare)
+	return s, s.explain(err)
 }
 
 func prepare(tx *bolt.Tx) error {
@@ -99,25 +56,22 @@ func prepare(tx *bolt.Tx) error {
 	return errors.Join(namesErr, trustErr, meta.Put([]byte(versionKey), []byte(strconv.Itoa(formatVersion))))
 }
 
-// guarded runs f, turns bbolt's panic at a bad page into an error, and adds the
-// file's name and a remedy to any error.
-func (s *store) guarded(f func() error) (err error) {
-	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
-	defer func() {
-		if p := recover(); p != nil {
-			err = fmt.Errorf("%w: %v", errDamaged, p)
-		}
-		switch {
-		case errors.Is(err, bolterrors.ErrTimeout):
-			err = hint.Wrap(errors.New("a registry with this key is running already"), "stop it, or give this one another --key-file")
-		case errors.Is(err, errDamaged):
-			err = hint.Wrap(err, "move it aside; the registry then recovers its names from relays and peers")
-		}
-		if err != nil {
-			err = fmt.Errorf("%s: %w", s.path, err)
-		}
-	}()
-	return f()
+// explain adds the file's name and a remedy to an error.
+func (s *store) explain(err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, boltfile.ErrInUse):
+		err = hint.Wrap(errors.New("a registry with this key is running already"), "stop it, or give this one another --key-file")
+	case errors.Is(err, boltfile.ErrDamaged):
+		err = hint.Wrap(err, "move it aside; the registry then recovers its names from relays and peers")
+	}
+	return fmt.Errorf("%s: %w", s.path, err)
+}
+
+// update returns once f's changes are on disk.
+func (s *store) update(f func(*bolt.Tx) error) error {
+	return s.explain(boltfile.Guard(func() error { return s.db.Update(f) }))
 }
 
 func (s *store) close() error { return s.db.Close() }
@@ -158,15 +112,13 @@ func (s *store) load() (all saved, err error) {
 			return nil
 		}))
 	}
-	err = s.guarded(func() error { return s.db.Update(read) })
+	err = s.update(read)
 	return all, err
 }
 
 func (s *store) saveJoined(at time.Time) error {
-	return s.guarded(func() error {
-		return s.db.Update(func(tx *bolt.Tx) error {
-			return tx.Bucket([]byte(metaBucket)).Put([]byte(joinedKey), []byte(at.Format(time.RFC3339Nano)))
-		})
+	return s.update(func(tx *bolt.Tx) error {
+		return tx.Bucket([]byte(metaBucket)).Put([]byte(joinedKey), []byte(at.Format(time.RFC3339Nano)))
 	})
 }
 
@@ -192,7 +144,7 @@ func (s *store) save(out consensus.Output) error {
 		}
 		return err
 	}
-	return s.guarded(func() error { return s.db.Update(write) })
+	return s.update(write)
 }
 
 func put[T consensus.Entry | *nostr.Event](bucket *bolt.Bucket, key string, value T) error {

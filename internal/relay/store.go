@@ -5,22 +5,14 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"os"
-	"path/filepath"
-	"runtime/debug"
-	"time"
 
 	bolt "go.etcd.io/bbolt"
-	bolterrors "go.etcd.io/bbolt/errors"
 
+	"wayfind/internal/boltfile"
 	"wayfind/internal/hint"
 )
 
-const (
-	formatVersion = 1
-	// lockTimeout lets a relay that is being restarted let go of the file.
-	lockTimeout = time.Second
-)
+const formatVersion = 1
 
 // The store's buckets, and the keys of the first.
 const (
@@ -45,76 +37,27 @@ type tables struct {
 	ext                                Extension
 }
 
-func openStore(path string, ext Extension) (*store, error) {
-	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
-		return nil, err
-	}
-	s := &store{ext: ext}
-	err := guard(func() (err error) {
-		if err := s.inspect(path); err != nil {
-			return err
-		}
-		if s.db, err = bolt.Open(path, 0o600, &bolt.Options{Timeout: lockTimeout, FreelistType: bolt.FreelistMapType}); err != nil {
-			return err
-		}
-		return s.db.Update(s.create)
-	})
-	if err != nil && s.db != nil {
-		s.db.Close()
-	}
-	switch {
-	case errors.Is(err, bolterrors.ErrTimeout):
+func openStore(path string, ext Extension) (s *store, err error) {
+	s = &store{ext: ext}
+	switch s.db, err = boltfile.Open(path, s.prepare); {
+	case errors.Is(err, boltfile.ErrInUse):
 		err = hint.Wrap(errors.New("another relay is using it"), "stop that one, or give this one its own --state-dir")
-	case errors.Is(err, errDamaged), errors.Is(err, bolterrors.ErrInvalid), errors.Is(err, bolterrors.ErrChecksum):
+	case errors.Is(err, boltfile.ErrDamaged):
 		err = hint.Wrap(err, "restore the file from a copy, or move it aside to start empty")
 	}
 	return s, err
 }
 
-var errDamaged = errors.New("the file is damaged")
-
-// inspect refuses a file that must not be written to: one cut short, at which
-// bbolt would fault, or one in a later format.
-func (s *store) inspect(path string) error {
-	info, err := os.Stat(path)
-	if err != nil || info.Size() == 0 {
-		return nil // Opening it for writing makes it, or says why not.
+func (s *store) prepare(tx *bolt.Tx) error {
+	if t := s.tables(tx); t.meta != nil && t.number(versionKey) > formatVersion {
+		return fmt.Errorf("it is in format %d, from a later wayfind; this one reads format %d", t.number(versionKey), formatVersion)
 	}
-	db, err := bolt.Open(path, 0, &bolt.Options{ReadOnly: true, Timeout: lockTimeout})
-	if err != nil {
-		return err
-	}
-	defer db.Close()
-	return db.View(func(tx *bolt.Tx) error {
-		if info, err = os.Stat(path); err == nil && info.Size() < tx.Size() {
-			return fmt.Errorf("%w: it has %d of its %d bytes", errDamaged, info.Size(), tx.Size())
-		}
-		if t := s.tables(tx); t.meta != nil && t.number(versionKey) > formatVersion {
-			return fmt.Errorf("it is in format %d, from a later wayfind; this one reads format %d", t.number(versionKey), formatVersion)
-		}
-		return nil
-	})
-}
-
-func (s *store) create(tx *bolt.Tx) error {
 	for _, name := range []string{metaBucket, eventsBucket, indexBucket, expiryBucket, notesBucket} {
 		if _, err := tx.CreateBucketIfNotExists([]byte(name)); err != nil {
 			return err
 		}
 	}
 	return s.tables(tx).setNumber(versionKey, formatVersion)
-}
-
-// guard turns the fault or panic with which bbolt meets a damaged page into
-// an error.
-func guard(f func() error) (err error) {
-	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
-	defer func() {
-		if p := recover(); p != nil {
-			err = fmt.Errorf("%w: %v", errDamaged, p)
-		}
-	}()
-	return f()
 }
 
 func (s *store) tables(tx *bolt.Tx) tables {
@@ -125,14 +68,14 @@ func (s *store) tables(tx *bolt.Tx) tables {
 }
 
 func (s *store) view(f func(tables) error) error {
-	return unavailable(guard(func() error {
+	return unavailable(boltfile.Guard(func() error {
 		return s.db.View(func(tx *bolt.Tx) error { return f(s.tables(tx)) })
 	}))
 }
 
 // update returns once f's changes are on disk.
 func (s *store) update(f func(tables) error) error {
-	return unavailable(guard(func() error {
+	return unavailable(boltfile.Guard(func() error {
 		return s.db.Update(func(tx *bolt.Tx) error {
 			t := s.tables(tx)
 			t.events.FillPercent = 1 // Its keys only ever grow.
