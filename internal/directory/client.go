@@ -2,8 +2,6 @@ package directory
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"slices"
 	"time"
 
@@ -28,18 +26,7 @@ func (c Client) query(ctx context.Context, f nostr.Filter) (relaypool.Result, er
 	ctx, cancel := context.WithTimeout(ctx, clientTimeout)
 	defer cancel()
 	result := c.Pool.Query(ctx, nostr.Filters{f}, c.URLs...)
-	if result.Answered() == 0 {
-		return result, failure("no relay answered", result.Replies)
-	}
-	return result, nil
-}
-
-func failure(what string, replies []relaypool.Reply) error {
-	err := errors.New(what)
-	for _, r := range replies {
-		err = errors.Join(err, fmt.Errorf("%s: %w", r.URL, r.Err))
-	}
-	return err
+	return result, relaypool.Failure("answered", result.Replies)
 }
 
 // Source reads from the members until ctx ends.
@@ -81,10 +68,7 @@ func (c Client) Publish(ctx context.Context, ev *nostr.Event) ([]relaypool.Reply
 	ctx, cancel := context.WithTimeout(ctx, clientTimeout)
 	defer cancel()
 	replies := c.Pool.Publish(ctx, ev, c.URLs...)
-	if relaypool.Succeeded(replies) == 0 {
-		return replies, failure("no relay took the event", replies)
-	}
-	return replies, nil
+	return replies, relaypool.Failure("took the event", replies)
 }
 
 // Submit publishes an event about a tag, and enters it in the tag's ledger. It

@@ -8,8 +8,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
-	"net"
 	"net/http"
 	"reflect"
 	"strings"
@@ -20,7 +18,6 @@ import (
 	"wayfind/internal/event"
 	"wayfind/internal/keys"
 	"wayfind/internal/relay"
-	"wayfind/internal/relayinfo"
 	"wayfind/internal/relaypool"
 	"wayfind/internal/relayurl"
 )
@@ -107,27 +104,7 @@ func (m *Member) fetchKey(ctx context.Context, at relaypool.Relay) (string, erro
 	if err != nil {
 		return "", err
 	}
-	defer stream.Close()
-	// Dial has seen to TLS. A bare transport follows no redirect.
-	transport := &http.Transport{
-		DialContext:       func(context.Context, string, string) (net.Conn, error) { return stream, nil },
-		DisableKeepAlives: true, MaxResponseHeaderBytes: relayinfo.MaxDocument,
-	}
-	_, rest, _ := strings.Cut(at.URL, "://")
-	req, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+rest, nil)
-	if err != nil {
-		return "", err
-	}
-	req.Header.Set("Accept", relay.InfoType)
-	reply, err := transport.RoundTrip(req)
-	if err != nil {
-		return "", fmt.Errorf("fetch its NIP-11 document: %w", err)
-	}
-	defer reply.Body.Close()
-	if reply.StatusCode != http.StatusOK {
-		return "", fmt.Errorf("fetch its NIP-11 document: HTTP status %d", reply.StatusCode)
-	}
-	document, err := io.ReadAll(io.LimitReader(reply.Body, relayinfo.MaxDocument))
+	document, err := at.FetchInfo(ctx, stream, "wayfind")
 	if err != nil {
 		return "", fmt.Errorf("fetch its NIP-11 document: %w", err)
 	}

@@ -12,7 +12,6 @@ import (
 	"log/slog"
 	"net"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/nbd-wtf/go-nostr"
@@ -181,31 +180,5 @@ func (m *Monitor) announce(ctx context.Context) error {
 
 // publish sends ev to urls, or else the working set, and fails if none takes it.
 func (m *Monitor) publish(ctx context.Context, ev *nostr.Event, urls ...string) error {
-	taken, failure := false, errors.New("there is no relay to publish on")
-	for resends := 0; ; resends++ {
-		replies := m.Pool.Publish(ctx, ev, urls...)
-		urls = nil
-		for _, reply := range replies {
-			if reply.Err == nil {
-				taken = true
-				continue
-			}
-			failure = fmt.Errorf("%s: %w", reply.URL, reply.Err)
-			if strings.Contains(reply.Err.Error(), "rate-limited") {
-				urls = append(urls, reply.URL)
-			}
-		}
-		if len(urls) == 0 || resends == maxResends {
-			break
-		}
-		select {
-		case <-time.After(firstPause << resends):
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-	}
-	if !taken {
-		return fmt.Errorf("no relay took the kind %d: %w", ev.Kind, failure)
-	}
-	return nil
+	return relaypool.Failure(fmt.Sprintf("took the kind %d", ev.Kind), m.Pool.Insist(ctx, ev, firstPause, maxResends, urls...))
 }

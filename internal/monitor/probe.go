@@ -5,7 +5,6 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"io"
 	"maps"
 	"net"
 	"net/http"
@@ -32,6 +31,7 @@ const (
 	maxMessages = 64
 	maxHeader   = 32 << 10
 	maxProblem  = 200
+	userAgent   = "wayfind monitor"
 )
 
 // checks returns the names that the announcement gives to what probe does.
@@ -118,7 +118,7 @@ func (m *Monitor) probe(ctx context.Context, url string) Result {
 		ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{GotConn: func(got httptrace.GotConnInfo) {
 			r.TLSExpires = certificateEnd(url, got.Conn)
 		}})
-		ws, _, err = websocket.Dial(ctx, address, &websocket.DialOptions{HTTPClient: client, HTTPHeader: header()}) //nolint:bodyclose // The library owns the body.
+		ws, _, err = websocket.Dial(ctx, address, &websocket.DialOptions{HTTPClient: client, HTTPHeader: http.Header{"User-Agent": {userAgent}}}) //nolint:bodyclose // The library owns the body.
 		return err
 	}); ws == nil {
 		return r
@@ -132,7 +132,7 @@ func (m *Monitor) probe(ctx context.Context, url string) Result {
 	ev := keys.NewSecret().Sign(nostr.Event{Kind: probeKind, CreatedAt: event.At(m.Now())})
 	r.WriteMS, _ = check("write", func(ctx context.Context) error { return write(ctx, ws, ev) })
 	_, r.Described = check("nip11", func(ctx context.Context) (err error) {
-		r.document, err = describe(ctx, client, address)
+		r.document, err = m.describe(ctx, relaypool.Relay{URL: url})
 		return err
 	})
 
@@ -163,8 +163,6 @@ func (m *Monitor) client(url string) (client *http.Client, address string) {
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}, "http://" + rest
 }
-
-func header() http.Header { return http.Header{"User-Agent": {"wayfind monitor"}} }
 
 func certificateEnd(url string, conn net.Conn) time.Time {
 	// A pinned key is valid whatever its certificate's dates.
@@ -230,22 +228,12 @@ func exchange(ctx context.Context, ws *websocket.Conn, request nostr.Envelope, s
 	return fmt.Errorf("it sent %d messages, and no answer", maxMessages)
 }
 
-func describe(ctx context.Context, client *http.Client, address string) (*relayinfo.Document, error) {
-	req, err := http.NewRequestWithContext(ctx, http.MethodGet, address, nil)
+func (m *Monitor) describe(ctx context.Context, relay relaypool.Relay) (*relayinfo.Document, error) {
+	stream, err := m.Dial(ctx, relay)
 	if err != nil {
 		return nil, err
 	}
-	req.Header = header()
-	req.Header.Set("Accept", "application/nostr+json")
-	resp, err := client.Do(req)
-	if err != nil {
-		return nil, err
-	}
-	defer resp.Body.Close()
-	if resp.StatusCode != http.StatusOK {
-		return nil, fmt.Errorf("HTTP status %d", resp.StatusCode)
-	}
-	data, err := io.ReadAll(io.LimitReader(resp.Body, relayinfo.MaxDocument+1))
+	data, err := relay.FetchInfo(ctx, stream, userAgent)
 	if err != nil {
 		return nil, err
 	}

@@ -9,7 +9,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
 	"time"
 
 	"github.com/nbd-wtf/go-nostr"
@@ -75,10 +74,7 @@ func (c *Client) progress(format string, args ...any) {
 // query is Pool.Query that fails unless some relay answered.
 func (c *Client) query(ctx context.Context, filters ...nostr.Filter) (relaypool.Result, error) {
 	result := c.Pool.Query(ctx, filters)
-	if result.Answered() == 0 {
-		return result, relayFailure("no relay answered", result.Replies)
-	}
-	return result, nil
+	return result, relayFailure("answered", result.Replies)
 }
 
 // answered returns the relays that did, so that later steps skip the rest.
@@ -92,11 +88,11 @@ func answered(result relaypool.Result) []string {
 	return urls
 }
 
-func relayFailure(what string, replies []relaypool.Reply) error {
-	for _, reply := range replies {
-		what += fmt.Sprintf("\n%s: %v", reply.URL, reply.Err)
+func relayFailure(did string, replies []relaypool.Reply) error {
+	if err := relaypool.Failure(did, replies); err != nil {
+		return hint.Wrap(err, "check `relays` in the configuration, or name one with --relay")
 	}
-	return hint.Wrap(errors.New(what), "check `relays` in the configuration, or name one with --relay")
+	return nil
 }
 
 // publish sends events to the relays at urls. Each must reach at least one.
@@ -104,31 +100,14 @@ func (c *Client) publish(ctx context.Context, urls []string, events ...*nostr.Ev
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(senders)
 	for _, ev := range events {
-		group.Go(func() error { return c.publishOne(ctx, urls, ev) })
+		group.Go(func() error {
+			if ctx.Err() != nil {
+				return context.Cause(ctx)
+			}
+			return relayFailure("took the event", c.Pool.Insist(ctx, ev, firstRetry, maxRetries, urls...))
+		})
 	}
 	return group.Wait()
-}
-
-func (c *Client) publishOne(ctx context.Context, urls []string, ev *nostr.Event) error {
-	taken := false
-	for retry := 0; ctx.Err() == nil; retry++ {
-		replies := c.Pool.Publish(ctx, ev, urls...)
-		taken = taken || relaypool.Succeeded(replies) > 0
-		urls = nil
-		for _, reply := range replies {
-			if reply.Err != nil && strings.Contains(reply.Err.Error(), "rate-limited") {
-				urls = append(urls, reply.URL)
-			}
-		}
-		if len(urls) == 0 || retry == maxRetries {
-			if !taken {
-				return relayFailure("no relay took the event", replies)
-			}
-			return nil
-		}
-		sleep(ctx, firstRetry<<retry)
-	}
-	return context.Cause(ctx)
 }
 
 func sleep(ctx context.Context, d time.Duration) {

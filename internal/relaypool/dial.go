@@ -13,7 +13,7 @@ import (
 	"github.com/coder/websocket"
 )
 
-// maxHeader bounds a relay's reply to the WebSocket upgrade.
+// maxHeader bounds the header of a relay's HTTP reply.
 const maxHeader = 32 << 10
 
 // Address returns where the relay listens, and whether it speaks TLS there.

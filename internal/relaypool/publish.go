@@ -2,8 +2,10 @@ package relaypool
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/nbd-wtf/go-nostr"
@@ -17,6 +19,33 @@ func (p *Pool) Publish(ctx context.Context, ev *nostr.Event, urls ...string) []R
 	return p.each(ctx, urls, func(c *conn) error {
 		return c.withAuth(ctx, func() error { return c.publish(ctx, ev) })
 	})
+}
+
+// Insist is Publish that offers ev again to each relay that says to slow down:
+// after pause, and then after twice as long each time, up to retries times. It
+// returns each relay's last reply.
+func (p *Pool) Insist(ctx context.Context, ev *nostr.Event, pause time.Duration, retries int, urls ...string) []Reply {
+	replies := p.Publish(ctx, ev, urls...)
+	var retrying sync.WaitGroup
+	for i := range replies {
+		retrying.Go(func() {
+			for retry := 0; retry < retries && rateLimited(replies[i].Err); retry++ {
+				select {
+				case <-time.After(pause << retry):
+					replies[i] = p.Publish(ctx, ev, replies[i].URL)[0]
+				case <-ctx.Done():
+					replies[i].Err = context.Cause(ctx)
+				}
+			}
+		})
+	}
+	retrying.Wait()
+	return replies
+}
+
+func rateLimited(err error) bool {
+	reason, _ := errors.AsType[refusal](err)
+	return strings.Contains(string(reason), "rate-limited")
 }
 
 func (c *conn) publish(ctx context.Context, ev *nostr.Event) error {

@@ -2,6 +2,8 @@ package relaypool
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"slices"
 	"sync"
 
@@ -41,6 +43,19 @@ func Succeeded(replies []Reply) int {
 		}
 	}
 	return n
+}
+
+// Failure returns nil if some relay succeeded. Otherwise it says "no relay" and
+// what none did, such as "answered", and then each one's reason on a line.
+func Failure(did string, replies []Reply) error {
+	if Succeeded(replies) > 0 {
+		return nil
+	}
+	errs := []error{errors.New("no relay " + did)}
+	for _, reply := range replies {
+		errs = append(errs, fmt.Errorf("%s: %w", reply.URL, reply.Err))
+	}
+	return errors.Join(errs...)
 }
 
 // Query fetches the stored events that match, paging past a relay's limit for

@@ -108,7 +108,7 @@ func (c Client) Revoke(ctx context.Context, name string, owner *keys.Secret, fal
 	ctx, cancel := context.WithTimeout(ctx, relayTimeout)
 	defer cancel()
 	replies = c.Pool.Publish(ctx, owner.Sign(deletion))
-	if err := anyRelay("took the revocation", replies); err != nil {
+	if err := relaypool.Failure("took the revocation", replies); err != nil {
 		return "", nil, err
 	}
 	return key, replies, nil

@@ -7,7 +7,6 @@
 package witness
 
 import (
-	"context"
 	"crypto/sha256"
 	"encoding/hex"
 	"errors"
@@ -21,7 +20,6 @@ import (
 	"wayfind/internal/event"
 	"wayfind/internal/find"
 	"wayfind/internal/keys"
-	"wayfind/internal/relaypool"
 )
 
 // Both kinds are ephemeral, so relays pass them on and keep nothing.
@@ -44,8 +42,6 @@ const (
 	challengeWindow = 5 * time.Minute
 	// backdate lets a client whose clock is behind accept a new certificate.
 	backdate = time.Hour
-	// relayTimeout bounds a query or a publication, against a silent relay.
-	relayTimeout = 10 * time.Second
 	// maxReason bounds a peer's text in our errors.
 	maxReason = 300
 )
@@ -123,59 +119,4 @@ func parseRequest(ev *nostr.Event) (r request, err error) {
 	}
 	r.nonces, err = parseNonces(ev)
 	return r, err
-}
-
-// publish succeeds if one relay takes ev.
-func publish(ctx context.Context, pool *relaypool.Pool, ev *nostr.Event) error {
-	ctx, cancel := context.WithTimeout(ctx, relayTimeout)
-	defer cancel()
-	return anyRelay("took it", pool.Publish(ctx, ev))
-}
-
-// query succeeds if one relay answers.
-func query(ctx context.Context, pool *relaypool.Pool, filters ...nostr.Filter) (relaypool.Result, error) {
-	ctx, cancel := context.WithTimeout(ctx, relayTimeout)
-	defer cancel()
-	result := pool.Query(ctx, filters)
-	return result, anyRelay("answered", result.Replies)
-}
-
-func anyRelay(did string, replies []relaypool.Reply) error {
-	if relaypool.Succeeded(replies) > 0 {
-		return nil
-	}
-	errs := []error{errors.New("no relay " + did)}
-	for _, reply := range replies {
-		errs = append(errs, fmt.Errorf("%s: %w", reply.URL, reply.Err))
-	}
-	return errors.Join(errs...)
-}
-
-// The pause before something that failed is tried again doubles between these.
-const (
-	minRetry = time.Second
-	maxRetry = 10 * time.Minute
-)
-
-// repeat calls do until ctx ends: after interval, sooner if do failed, and at
-// once on wake. It reports each distinct failure once.
-func repeat(ctx context.Context, interval time.Duration, wake <-chan struct{}, do func() error, report func(error)) {
-	retry, reported := minRetry, ""
-	for ctx.Err() == nil {
-		pause := interval
-		if err := do(); err == nil {
-			retry, reported = minRetry, ""
-		} else if ctx.Err() == nil {
-			pause, retry = retry, min(2*retry, maxRetry)
-			if err.Error() != reported {
-				reported = err.Error()
-				report(err)
-			}
-		}
-		select {
-		case <-time.After(pause):
-		case <-wake:
-		case <-ctx.Done():
-		}
-	}
 }
