@@ -21,6 +21,8 @@ const (
 	maxEvidence = 4 << 20
 )
 
+var errLaterFormat = errors.New("from a later wayfind")
+
 // evidence is a proposal and the attestations of it. Relays keep the one for
 // minutes and the others not at all, so only who listened can audit them later.
 type evidence struct {
@@ -50,6 +52,9 @@ func (c *Client) keepEvidence(won *claim) {
 		}
 	}
 	data, err := json.Marshal(kept)
+	if _, readErr := c.readEvidence(won.name); errors.Is(readErr, errLaterFormat) {
+		err = readErr
+	}
 	if err == nil {
 		err = statefile.Write(c.evidencePath(won.name), data, 0o600)
 	}
@@ -73,7 +78,7 @@ func (c *Client) readEvidence(name string) ([]*nostr.Event, error) {
 		err = json.Unmarshal(data, &kept)
 	}
 	if kept.Version > evidenceVersion {
-		err = fmt.Errorf("it is in format %d, from a later wayfind; this one reads format %d", kept.Version, evidenceVersion)
+		err = fmt.Errorf("it is in format %d, %w; this one reads format %d", kept.Version, errLaterFormat, evidenceVersion)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("read %s: %w", path, err)

@@ -157,6 +157,7 @@ func TestAudit(t *testing.T) {
 	if err := os.WriteFile(owner.evidencePath("n"), []byte(`{"version":2}`), 0o600); err != nil {
 		t.Fatal(err)
 	}
+	owner.keepEvidence(&claim{name: "n"}) // It must leave that file alone.
 	wantError(t, failure(owner.readEvidence("n")), "from a later wayfind")
 }
 
