@@ -40,7 +40,7 @@ func (t table) read(path string, n *node) error {
 func unknownKey(section, key string) error {
 	var nearest, home string
 	best := -1
-	for _, known := range Keys() {
+	for _, known := range knownKeys() {
 		in, name, nested := strings.Cut(known, ".")
 		if !nested {
 			in, name = "", known
@@ -68,8 +68,8 @@ func unknownKey(section, key string) error {
 	return fmt.Errorf("unknown key; did you mean %q, which belongs in [%s]?", nearest, home)
 }
 
-// Keys lists every key of the file, as "relays" or "dns.listen".
-func Keys() []string {
+// knownKeys lists every key of the file, as "relays" or "dns.listen".
+func knownKeys() []string {
 	var c Config
 	keys := slices.Collect(maps.Keys(c.topLevel()))
 	sections := c.sections()

@@ -212,7 +212,7 @@ func useNoise(route *answer.Route, c credential) *answer.Refusal {
 	if !ok {
 		return refusal(answer.Forbidden, "its certificate names no key")
 	}
-	route.Certificate, route.Identity = c.id, false
+	route.Identity = false
 	for _, endpoints := range route.Classes {
 		for i := range endpoints {
 			e := &endpoints[i]

@@ -87,6 +87,8 @@ const (
 	NoticeDisputed   NoticeKind = "disputed"
 	NoticeKeyChanged NoticeKind = "key-changed"
 	NoticeExpiring   NoticeKind = "expiring"
+	// NoticeUnpublished is about a service that is not running, or on too few relays.
+	NoticeUnpublished NoticeKind = "unpublished"
 )
 
 // A Notice is something about a name that the user should see.

@@ -67,8 +67,6 @@ type Route struct {
 	// Overrides are keys that the user accepts for this name although its
 	// records do not. Each use is logged.
 	Overrides []Pin
-	// Certificate is the id of a FIND name's certificate, if it has one.
-	Certificate string
 	// Stale is set when the route comes from records that have expired.
 	Stale bool
 	Lease Lease

@@ -24,7 +24,7 @@ func (d *Daemon) Status(context.Context) control.Status {
 	s, now := d.current.Load(), d.opts.Now()
 	status := control.Status{
 		Version: d.opts.Version, Started: d.started, Now: now,
-		Settings: Settings(s.Config), Listen: d.Listeners(),
+		Settings: shownSettings(s.Config), Listen: d.Listeners(),
 		DNS: d.dns.Stats(), Forward: d.Forwarder.Status(), Proxy: d.Dialer.Stats(), Cache: d.Cache.Status(),
 		Relays: d.Chooser.Relays(), Tor: d.Tor.Status(), CA: string(s.ca.Existing()),
 		Recent: d.Dialer.Recent(), Notices: d.notices.list(now),
@@ -38,8 +38,8 @@ func (d *Daemon) Status(context.Context) control.Status {
 	return status
 }
 
-// Settings returns the part of a configuration that a status shows.
-func Settings(cfg *config.Config) control.Settings {
+// shownSettings returns the part of a configuration that a status shows.
+func shownSettings(cfg *config.Config) control.Settings {
 	npubs := func(list []string) []string {
 		out := make([]string, len(list))
 		for i, key := range list {

@@ -55,7 +55,7 @@ type Options struct {
 	KeyPool bool
 	Peers   []Peer
 	// Kinds are asked of peers, beside the directory kinds. Nil means
-	// DefaultKinds.
+	// defaultKinds.
 	Kinds []int
 	// NoInherit trusts Peers alone, and not the members that they trust.
 	NoInherit bool
@@ -95,7 +95,7 @@ func Open(opts Options) (*Member, error) {
 		return nil, errors.New("a member of a consortium must know its own URL")
 	}
 	if opts.Kinds == nil {
-		opts.Kinds = DefaultKinds()
+		opts.Kinds = defaultKinds()
 	}
 	if opts.Dial == nil {
 		opts.Dial = relaypool.Direct

@@ -34,8 +34,8 @@ const (
 	reasonInherited = "inherited"
 )
 
-// DefaultKinds returns the kinds of NCC and FIND, which names are made of.
-func DefaultKinds() []int {
+// defaultKinds returns the kinds of NCC and FIND, which names are made of.
+func defaultKinds() []int {
 	return []int{
 		ncc.KindLocator, ncc.KindService, ncc.KindAttestation, ncc.KindRevocation,
 		find.KindProposal, find.KindTrustGraph, find.KindState, find.KindRecord, find.KindCertificate, find.KindWitness,

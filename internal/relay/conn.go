@@ -51,14 +51,14 @@ func newConn(r *Relay, client netip.Prefix) *conn {
 func (c *conn) serve(ws *websocket.Conn) {
 	c.ws = ws
 	c.ctx, c.cancel = context.WithCancel(c.relay.ctx)
-	var helpers sync.WaitGroup
-	defer helpers.Wait()
+	var parts sync.WaitGroup
+	defer parts.Wait()
 	defer func() {
 		c.cancel()
 		_ = ws.CloseNow()
 	}()
-	helpers.Go(c.drain)
-	helpers.Go(c.ping)
+	parts.Go(c.drain)
+	parts.Go(c.ping)
 
 	ws.SetReadLimit(event.MaxMessage)
 	limiter := c.relay.opts.Limits.limiter()

@@ -144,9 +144,6 @@ func (k *kept) set(service *Service, err error) {
 	k.service, k.err = service, err
 }
 
-// noticeUnpublished is about a service that is not running, or on too few relays.
-const noticeUnpublished answer.NoticeKind = "unpublished"
-
 // Notices returns the configured services that need the user's attention.
 func (s *Sidecar) Notices() (notices []answer.Notice) {
 	for _, status := range s.statuses() {
@@ -155,7 +152,7 @@ func (s *Sidecar) Notices() (notices []answer.Notice) {
 			text = "its records are on " + status.Count()
 		}
 		if text != "" {
-			notices = append(notices, answer.Notice{Kind: noticeUnpublished, Name: "service " + status.ID, Text: text, Time: s.opts.Now()})
+			notices = append(notices, answer.Notice{Kind: answer.NoticeUnpublished, Name: "service " + status.ID, Text: text, Time: s.opts.Now()})
 		}
 	}
 	return notices

@@ -19,8 +19,8 @@ import (
 )
 
 const (
-	// DefaultPatience is longer than a witness spends on one request.
-	DefaultPatience = 30 * time.Second
+	// defaultPatience is longer than a witness spends on one request.
+	defaultPatience = 30 * time.Second
 	// resend repeats a request: relays do not keep one for a witness that was away.
 	resend = 5 * time.Second
 	// grace is the wait for the rest once there are enough. More signatures suit

@@ -15,12 +15,12 @@ import (
 	"wayfind/internal/relaypool"
 )
 
-// ErrRevoked means that the owner has revoked a certificate for this transport
+// errRevoked means that the owner has revoked a certificate for this transport
 // key. The key may have been stolen, so it is never certified again.
-var ErrRevoked = errors.New("its transport key has been revoked")
+var errRevoked = errors.New("its transport key has been revoked")
 
 func revokedError(name string) error {
-	return hint.Wrap(fmt.Errorf("cannot certify %s: %w", name, ErrRevoked),
+	return hint.Wrap(fmt.Errorf("cannot certify %s: %w", name, errRevoked),
 		"remove noise/"+name+".key from the server's state directory if it is still there, and restart the server, which makes a new key")
 }
 

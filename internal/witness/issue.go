@@ -34,7 +34,7 @@ type Client struct {
 
 func (c Client) withDefaults() Client {
 	c.Log, c.Now = defaults(c.Log, c.Now)
-	c.Patience = cmp.Or(c.Patience, DefaultPatience)
+	c.Patience = cmp.Or(c.Patience, defaultPatience)
 	if c.Progress == nil {
 		c.Progress = func(string) {}
 	}

@@ -163,7 +163,7 @@ func TestRevoke(t *testing.T) {
 	}
 	_, _, err = client.Revoke(t.Context(), name, w.order.Owner, "")
 	wantError(t, err, "already revoked")
-	if _, err := client.Issue(t.Context(), w.order); !errors.Is(err, ErrRevoked) {
+	if _, err := client.Issue(t.Context(), w.order); !errors.Is(err, errRevoked) {
 		t.Errorf("the revoked key: %v", err)
 	}
 	w.order.Key = keys.NewSecret().Public()

@@ -79,7 +79,7 @@ func TestKeeperDoesNotUndoARevocation(t *testing.T) {
 	}
 	testkit.Eventually(t, "the keeper hears of it", func() bool { return logged.Contains("has been revoked") && k.ID() == "" })
 	stop()
-	if err := NewKeeper(w.order, client).check(t.Context()); !errors.Is(err, ErrRevoked) || len(w.stored(find.KindCertificate)) > 0 {
+	if err := NewKeeper(w.order, client).check(t.Context()); !errors.Is(err, errRevoked) || len(w.stored(find.KindCertificate)) > 0 {
 		t.Errorf("after a restart with the same key: %v", err)
 	}
 }
@@ -89,7 +89,7 @@ func TestKeeperHonoursAPlainDeletion(t *testing.T) {
 	k := NewKeeper(w.order, w.client())
 	cert := w.settle(k)
 	w.relay.Publish(w.order.Owner.Sign(nostr.Event{Kind: nostr.KindDeletion, CreatedAt: cert.Event.CreatedAt, Tags: nostr.Tags{{"e", cert.Event.ID}}}))
-	if err := k.check(t.Context()); !errors.Is(err, ErrRevoked) {
+	if err := k.check(t.Context()); !errors.Is(err, errRevoked) {
 		t.Errorf("got %v", err)
 	}
 }
