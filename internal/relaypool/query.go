@@ -3,8 +3,8 @@ package relaypool
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
+	"strings"
 	"sync"
 
 	"github.com/nbd-wtf/go-nostr"
@@ -51,11 +51,12 @@ func Failure(did string, replies []Reply) error {
 	if Succeeded(replies) > 0 {
 		return nil
 	}
-	errs := []error{errors.New("no relay " + did)}
+	// The reasons are not wrapped, since one relay's is not the cause of the whole.
+	lines := []string{"no relay " + did}
 	for _, reply := range replies {
-		errs = append(errs, fmt.Errorf("%s: %w", reply.URL, reply.Err))
+		lines = append(lines, reply.URL+": "+reply.Err.Error())
 	}
-	return errors.Join(errs...)
+	return errors.New(strings.Join(lines, "\n"))
 }
 
 // Query fetches the stored events that match, paging past a relay's limit for
