@@ -98,8 +98,8 @@ func Parse(s config.Service) (Plan, error) {
 // unless one was written.
 func parseTarget(text string) (ncc.Endpoint, error) {
 	address := text
-	if _, err := strconv.ParseUint(strings.TrimPrefix(text, ":"), 10, 16); err == nil {
-		address = "127.0.0.1:" + strings.TrimPrefix(text, ":")
+	if port := strings.TrimPrefix(text, ":"); port != "" && strings.Trim(port, "0123456789") == "" {
+		address = "127.0.0.1:" + port
 	}
 	e, err := ncc.ParseEndpoint(address)
 	switch {

@@ -50,7 +50,8 @@ func TestPlans(t *testing.T) {
 		{s{Target: "[::1]:3000", Advertise: []string{"127.0.0.1"}}, "[::1]:3000 <- 127.0.0.1:9 https://127.0.0.1:9"},
 
 		{s{Target: "localhost"}, "it has no port"},
-		{s{Target: "70000"}, "the target must be like"},
+		{s{Target: "70000"}, "its port is not from 1 to 65535"},
+		{s{Target: "host:port"}, "its port is not from 1 to 65535"},
 		{s{Target: "https://localhost"}, "`wayfind publish`"},
 		{s{Target: "http://localhost/app"}, "has a path"},
 		{s{Target: "3000", Listen: "eth0:80"}, "cannot listen"},

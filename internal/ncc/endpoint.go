@@ -77,11 +77,17 @@ func parseEndpoint(raw, defaultScheme string) (Endpoint, error) {
 	return e, nil
 }
 
+var errPort = errors.New("its port is not from 1 to 65535")
+
 func splitURL(s, defaultScheme string) (e Endpoint, err error) {
 	if !strings.Contains(s, "://") {
 		s = defaultScheme + "://" + s
 	}
 	u, err := url.Parse(s)
+	// net/url has no exported value for this error.
+	if err != nil && strings.HasSuffix(err.Error(), "after host") {
+		return e, errPort
+	}
 	if err != nil || u.Opaque != "" || safetext.Line(s) != s || strings.Contains(s, " ") {
 		return e, errors.New("it is not a URL")
 	}
@@ -103,7 +109,7 @@ func splitURL(s, defaultScheme string) (e Endpoint, err error) {
 	if u.Port() != "" {
 		port, err := strconv.ParseUint(u.Port(), 10, 16)
 		if err != nil || port == 0 {
-			return e, errors.New("its port is not from 1 to 65535")
+			return e, errPort
 		}
 		e.Port = uint16(port)
 	}

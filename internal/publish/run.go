@@ -183,7 +183,7 @@ func (p *Publisher) finish(a *attempt) {
 	switch {
 	case a.err != nil:
 		if t.failures == 0 {
-			p.opts.Log.Warn("a relay does not hold the records; it will be tried again", "relay", t.url, "error", a.err)
+			p.opts.Log.Warn("a relay does not hold the records", "relay", t.url, "error", a.err)
 		}
 		wait = min(maxRetry, minRetry<<min(t.failures, 10))
 		wait -= rand.N(wait / 4)
