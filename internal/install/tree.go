@@ -118,8 +118,11 @@ func (t tree) put(f file) error {
 		return nil
 	}
 	for _, dir := range t.missingDirs(f.Path) {
+		if err := os.MkdirAll(t.follow(dir), 0o755); err != nil {
+			return err
+		}
 		// The umask must not hide these from the service.
-		if err := errors.Join(os.MkdirAll(t.follow(dir), 0o755), os.Chmod(t.follow(dir), 0o755)); err != nil {
+		if err := os.Chmod(t.follow(dir), 0o755); err != nil {
 			return err
 		}
 	}
