@@ -1,7 +1,7 @@
 package e2e
 
 import (
-	"go/build"
+	gobuild "go/build"
 	"path"
 	"path/filepath"
 	"slices"
@@ -13,7 +13,7 @@ import (
 // and with deep of those that they import.
 func imported(t *testing.T, dir string, deep bool) (names []string) {
 	for todo := []string{dir}; len(todo) > 0; todo = todo[1:] {
-		pkg, err := build.ImportDir(filepath.Join("..", todo[0]), 0)
+		pkg, err := gobuild.ImportDir(filepath.Join("..", todo[0]), 0)
 		if err != nil {
 			t.Fatal(err)
 		}

@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"maps"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -219,9 +220,10 @@ func (j *journal) warn(message string, a Attempt) {
 }
 
 // showName keeps a secret key that was pasted in place of a public one out of
-// the log and the status page.
+// the log and the status page. It is stricter than safetext.HoldsSecret, since
+// hiding an innocent name here costs little.
 func showName(name string) string {
-	if safetext.HoldsSecret(name) {
+	if strings.Contains(strings.ToLower(name), "nsec1") {
 		return "(a name with a secret key in it)"
 	}
 	return safetext.Clip(name, maxName)

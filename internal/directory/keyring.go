@@ -74,15 +74,15 @@ func LoadKeyring(path string, create bool) (*Keyring, error) {
 	if err != nil {
 		return nil, fmt.Errorf("read the seed: %w", err)
 	}
-	k, err := newKeyring(string(text))
+	k, err := parseKeyring(string(text))
 	if err != nil {
 		return nil, fmt.Errorf("seed file %s: %w", path, err)
 	}
 	return k, nil
 }
 
-// newKeyring takes an English mnemonic, with no passphrase.
-func newKeyring(mnemonic string) (*Keyring, error) {
+// parseKeyring takes an English mnemonic, with no passphrase.
+func parseKeyring(mnemonic string) (*Keyring, error) {
 	seed, err := seedOf(mnemonic, "")
 	if err != nil {
 		return nil, err

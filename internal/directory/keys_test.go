@@ -35,7 +35,7 @@ func TestBIP39Vectors(t *testing.T) {
 		}
 	}
 	for _, mnemonic := range []string{"", strings.Repeat("abandon ", 12), strings.Repeat("abandon ", 11) + "abuot"} {
-		if _, err := newKeyring(mnemonic); err == nil || strings.Contains(err.Error(), "ab") {
+		if _, err := parseKeyring(mnemonic); err == nil || strings.Contains(err.Error(), "ab") {
 			t.Errorf("%q gave %v", mnemonic, err)
 		}
 	}
