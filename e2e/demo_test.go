@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"encoding/json"
 	"regexp"
 	"strings"
 	"testing"
@@ -38,5 +39,21 @@ func TestDemo(t *testing.T) {
 	}
 	if status := demo.stop(); status != 0 {
 		t.Errorf("the demo ends with status %d", status)
+	}
+}
+
+func TestServeAndDemoSayWhereTheyListenInJSON(t *testing.T) {
+	t.Parallel()
+	const anyPort = "127.0.0.1:0"
+	d := newDaemon(t, "")
+	d.start("--json")
+	demo := start(t, binary, "demo", "--json", "--no-tor", "--dns-listen", anyPort, "--socks-listen", anyPort, "--http-listen", anyPort)
+	for _, p := range []*process{d.process, demo} {
+		p.await(t, "\n}\n")
+		var ready struct{ Listen struct{ HTTP []string } }
+		if err := json.Unmarshal([]byte(p.stdout.String()), &ready); err != nil || len(ready.Listen.HTTP) != 1 {
+			t.Fatal(err, p.stdout.String())
+		}
+		wantText(t, run(t, testkit.Need(t, "curl"), "-s", "--noproxy", "*", "http://"+ready.Listen.HTTP[0]+"/healthz").must(t), "ok")
 	}
 }
