@@ -2,8 +2,6 @@ package main
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"strings"
 	"time"
 
@@ -65,19 +63,15 @@ type relaysSent struct {
 func (a *app) relaysPublish(ctx context.Context, pool *relaypool.Pool, ev *nostr.Event) (relaysSent, error) {
 	replies := pool.Publish(ctx, ev)
 	sent := relaysSent{Event: ev.ID, asked: len(replies)}
-	var failures []error
+	if err := relaypool.Failure("took the event", replies); err != nil {
+		return sent, err
+	}
 	for _, reply := range replies {
 		if reply.Err == nil {
 			sent.Relays = append(sent.Relays, reply.URL)
 		} else {
-			failures = append(failures, fmt.Errorf("%s: %w", reply.URL, reply.Err))
+			a.warn("%s: %v", reply.URL, reply.Err)
 		}
-	}
-	if len(sent.Relays) == 0 {
-		return sent, errors.Join(errors.New("no relay took the event"), errors.Join(failures...))
-	}
-	for _, failure := range failures {
-		a.warn("%v", failure)
 	}
 	return sent, nil
 }
