@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"wayfind/internal/boltfile"
 	"wayfind/internal/event"
 )
 
@@ -66,7 +67,7 @@ func openDisk(path string, limit int64, log *slog.Logger) *disk {
 	f, err := openFile(path)
 	d.file = f
 	switch {
-	case errors.Is(err, errDamaged):
+	case errors.Is(err, boltfile.ErrDamaged):
 		d.replace(nil, err)
 	case err != nil:
 		d.report(err)
@@ -129,7 +130,7 @@ func (d *disk) report(err error) {
 
 // check replaces f if err says that it is damaged.
 func (d *disk) check(f *file, err error) {
-	if errors.Is(err, errDamaged) {
+	if errors.Is(err, boltfile.ErrDamaged) {
 		d.writing.Lock()
 		defer d.writing.Unlock()
 		d.replace(f, err)
@@ -226,7 +227,7 @@ func (d *disk) write() {
 		return
 	}
 	if f != nil {
-		if err := f.apply(batch, d.limit); errors.Is(err, errDamaged) {
+		if err := f.apply(batch, d.limit); errors.Is(err, boltfile.ErrDamaged) {
 			d.replace(f, err)
 		} else {
 			d.report(err)
@@ -254,7 +255,7 @@ func (d *disk) forget(topics []string) error {
 		return nil
 	}
 	err := f.forget(topics)
-	if errors.Is(err, errDamaged) {
+	if errors.Is(err, boltfile.ErrDamaged) {
 		d.replace(f, err)
 		return nil
 	}

@@ -10,13 +10,14 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
-	"runtime/debug"
 	"sync/atomic"
 	"syscall"
 	"time"
 
 	bolt "go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
+
+	"wayfind/internal/boltfile"
 )
 
 const (
@@ -27,25 +28,12 @@ const (
 	releaseEvery = 256
 )
 
-var errDamaged = errors.New("damaged")
-
 // A file is the bbolt database, guarded against what a damaged one does: bbolt
 // has no checksums on its pages, and faults or panics on a bad one.
 type file struct {
 	db      *bolt.DB
 	size    atomic.Int64
 	touched atomic.Int64
-}
-
-// guard runs work, and turns a fault or panic into errDamaged.
-func guard(work func() error) (err error) {
-	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
-	defer func() {
-		if cause := recover(); cause != nil {
-			err = fmt.Errorf("%w: %v", errDamaged, cause)
-		}
-	}()
-	return work()
 }
 
 func openFile(path string) (*file, error) {
@@ -94,7 +82,7 @@ func precheck(path string) error {
 	defer f.close()
 	return f.view(func(tx *bolt.Tx) error {
 		if tx.Size() > info.Size() {
-			return fmt.Errorf("%w: it has %d of its %d bytes", errDamaged, info.Size(), tx.Size())
+			return fmt.Errorf("%w: it has %d of its %d bytes", boltfile.ErrDamaged, info.Size(), tx.Size())
 		}
 		return checkMetaPages(path, f.db.Info().PageSize)
 	})
@@ -115,7 +103,7 @@ func checkMetaPages(path string, pageSize int) error {
 			return err
 		}
 		if binary.NativeEndian.Uint32(word[:]) != magic {
-			return fmt.Errorf("%w: page %d is not a meta page", errDamaged, page)
+			return fmt.Errorf("%w: page %d is not a meta page", boltfile.ErrDamaged, page)
 		}
 	}
 	return nil
@@ -124,7 +112,7 @@ func checkMetaPages(path string, pageSize int) error {
 func openBolt(path string, options bolt.Options) (*file, error) {
 	f := new(file)
 	options.Timeout = lockWait
-	err := guard(func() (err error) {
+	err := boltfile.Guard(func() (err error) {
 		f.db, err = bolt.Open(path, 0o600, &options)
 		return err
 	})
@@ -134,10 +122,10 @@ func openBolt(path string, options bolt.Options) (*file, error) {
 		return f, nil
 	case errors.Is(err, bolterrors.ErrTimeout):
 		return nil, errors.New("another process has it open")
-	case fromSystem, errors.Is(err, errDamaged):
+	case fromSystem, errors.Is(err, boltfile.ErrDamaged):
 		return nil, err
 	}
-	return nil, fmt.Errorf("%w: %w", errDamaged, err)
+	return nil, fmt.Errorf("%w: %w", boltfile.ErrDamaged, err)
 }
 
 // setAside keeps one damaged file for inspection, in place of any before it.
@@ -151,7 +139,7 @@ func (f *file) close() {
 	closed := make(chan struct{})
 	go func() {
 		defer close(closed)
-		_ = guard(f.db.Close) // Every transaction has been synced already.
+		_ = boltfile.Guard(f.db.Close) // Every transaction has been synced already.
 	}()
 	select {
 	case <-closed:
@@ -160,7 +148,7 @@ func (f *file) close() {
 }
 
 func (f *file) view(read func(*bolt.Tx) error) error {
-	return guard(func() error {
+	return boltfile.Guard(func() error {
 		return f.db.View(func(tx *bolt.Tx) error {
 			f.size.Store(tx.Size())
 			return read(tx)
@@ -169,11 +157,11 @@ func (f *file) view(read func(*bolt.Tx) error) error {
 }
 
 func (f *file) update(write func(*bolt.Tx) error) error {
-	err := guard(func() error { return f.db.Update(write) })
+	err := boltfile.Guard(func() error { return f.db.Update(write) })
 	// A damaged list of free pages shows as a write to an impossible offset.
 	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
 		if errno, _ := errors.AsType[syscall.Errno](pathErr); errno == 0 || errno == syscall.EFBIG || errno == syscall.EINVAL {
-			return fmt.Errorf("%w: %w", errDamaged, err)
+			return fmt.Errorf("%w: %w", boltfile.ErrDamaged, err)
 		}
 	}
 	if err != nil {

@@ -15,6 +15,7 @@ import (
 	"github.com/nbd-wtf/go-nostr"
 	bolt "go.etcd.io/bbolt"
 
+	"wayfind/internal/boltfile"
 	"wayfind/internal/event"
 )
 
@@ -70,7 +71,7 @@ func unseal(b []byte) (value, error) {
 		return value{}, nil
 	}
 	if len(b) < valueHeader || binary.BigEndian.Uint32(b) != crc32.ChecksumIEEE(b[4:]) {
-		return value{}, fmt.Errorf("%w: a value fails its checksum", errDamaged)
+		return value{}, fmt.Errorf("%w: a value fails its checksum", boltfile.ErrDamaged)
 	}
 	return value{int64(binary.BigEndian.Uint64(b[4:])), int64(binary.BigEndian.Uint64(b[12:])), b[valueHeader:]}, nil
 }
@@ -88,7 +89,7 @@ func checkFormat(tx *bolt.Tx) (empty bool, err error) {
 		return true, nil
 	}
 	if tx.Bucket([]byte(metaBucket)) == nil {
-		return false, fmt.Errorf("%w: it is not a wayfind cache", errDamaged)
+		return false, fmt.Errorf("%w: it is not a wayfind cache", boltfile.ErrDamaged)
 	}
 	meta, err := readMeta(tx)
 	if err == nil && meta.at != formatVersion {
@@ -133,7 +134,7 @@ func (f *file) load(topic topicKey) (events []event.Held, confirmed int64, err e
 			v, err := unseal(raw)
 			ev := new(nostr.Event)
 			if err = cmp.Or(err, ev.UnmarshalJSON(v.data)); err != nil {
-				return fmt.Errorf("%w: %w", errDamaged, err)
+				return fmt.Errorf("%w: %w", boltfile.ErrDamaged, err)
 			}
 			events = append(events, event.Held{Event: ev, Seen: time.Unix(v.at, 0)})
 			f.touch(tx, 1)
@@ -142,7 +143,7 @@ func (f *file) load(topic topicKey) (events []event.Held, confirmed int64, err e
 	})
 	for i := 0; i < len(events) && err == nil; i++ {
 		if err = event.Verify(events[i].Event); err != nil {
-			err = fmt.Errorf("%w: a stored event: %w", errDamaged, err)
+			err = fmt.Errorf("%w: a stored event: %w", boltfile.ErrDamaged, err)
 		}
 	}
 	if err != nil {

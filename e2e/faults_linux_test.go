@@ -3,6 +3,7 @@ package e2e
 import (
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -29,13 +30,18 @@ func TestFullAndReadOnlyDisk(t *testing.T) {
 	if os.WriteFile(filler, make([]byte, 1<<20), 0o600) == nil {
 		t.Fatal("the disk is not full")
 	}
+	// The file has a few free pages, which this outgrows.
+	big := s.owner.service("big", "tcp://192.0.2.1:80", "")
+	big.Content = strings.Repeat("x", 100<<10)
+	s.relay.Publish(s.owner.Sign(*big))
 	s.answersAll()
 	s.await(t, "serving from memory")
-	wantText(t, s.report().Cache.DiskError, "no space")
+	wantText(t, s.stderr.String(), "no space")
+	wantText(t, s.short("big."+s.owner.host), "192.0.2.1")
 
 	os.Remove(filler)
 	s.relay.Publish(s.owner.locator("web", "https://192.0.2.1"))
-	testkit.Eventually(t, "the cache is written again", func() bool { return s.report().Cache.DiskError == "" })
+	testkit.Eventually(t, "the cache is written again", func() bool { return s.stderr.Contains("being written again") })
 	s.stop()
 
 	mount(unix.MS_REMOUNT | unix.MS_RDONLY)

@@ -43,7 +43,7 @@ const (
 )
 
 // overtime is how much longer than usual a lookup waits for a first relay when
-// it would otherwise fail. A stub resolver gives up after 5 s in all, and a
+// it has nothing to go by. A stub resolver gives up after 5 s in all, and a
 // proxy's client much later.
 func (w wait) overtime() time.Duration {
 	if w == forFirst {
@@ -86,8 +86,9 @@ type lookup struct {
 	// pending is set if a topic could not be used yet, unsettled if one is
 	// still waiting for a relay, and unanswered if one has heard from none.
 	pending, unsettled, unanswered bool
-	// late is set if a relay might yet answer for a topic that has settled.
-	late bool
+	// late is set if a relay might yet answer for a topic that has settled, and
+	// partial if no relay has ever sent the whole of that topic.
+	late, partial bool
 	// confirmed is the oldest time at which an unanswered topic was current.
 	confirmed time.Time
 	lease     answer.Lease
@@ -114,7 +115,7 @@ func (r *Resolver) evaluate(ctx context.Context, s *settings, w wait, decide fun
 		l.impatient, l.cachedOnly = impatient, ctx.Err() != nil
 		o := decide(l)
 		sure := o.found() && !o.stale && !o.doubtful && !l.pending
-		hopeful := l.late && o.status == answer.Unknown && !expired
+		hopeful := (l.partial || l.late && o.status == answer.Unknown) && !expired
 		if (!l.unsettled && !hopeful) || (sure && w == forFirst) {
 			return l, l.conclude(o)
 		}
@@ -174,6 +175,7 @@ func (l *lookup) read(topic event.Topic, hints []string) (event.Snapshot, bool) 
 		l.topics = append(l.topics, topic)
 	}
 	l.unsettled, l.late = l.unsettled || !s.Settled, l.late || s.Late
+	l.partial = l.partial || s.Late && s.Confirmed.IsZero()
 	if !s.Answered {
 		l.unanswered = true
 		if !s.Confirmed.IsZero() && (l.confirmed.IsZero() || s.Confirmed.Before(l.confirmed)) {

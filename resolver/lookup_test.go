@@ -74,6 +74,20 @@ func TestFirstRelayMayBeLate(t *testing.T) {
 	})
 }
 
+func TestConnectionWaitsForTheRestOfAFirstReply(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		w := newWorld(t, "")
+		w.service("web", "", pinA)
+		w.late = true
+		route, _ := pending(t, func() string { return w.path("home.nostr", 443) })
+		w.locator("web", "https://192.0.2.1")
+		w.change(func() { w.late = false })
+		if got := <-route; got != "https://192.0.2.1:443[A]" {
+			t.Errorf("half of a reply was used: %s", got)
+		}
+	})
+}
+
 func TestLeasesEnd(t *testing.T) {
 	w := newWorld(t, "")
 	for what, change := range map[string]func(){

@@ -68,6 +68,7 @@ func (a *app) serve(ctx context.Context) error {
 		return err
 	}
 	log := a.logger()
+	daemon.PaceCollector()
 	d, err := daemon.Start(cfg, daemon.Options{Log: log, Version: buildVersion()})
 	if err != nil {
 		return settingsAsUsage(err)

@@ -38,18 +38,18 @@ var (
 	errRefused = errors.New("it refuses queries")
 )
 
-// exchange puts q to g's servers, the healthy ones first.
-func (f *Forwarder) exchange(ctx context.Context, g *group, q Question) (reply, error) {
+// exchange puts a flight's question to g's servers, the healthy ones first.
+func (f *Forwarder) exchange(ctx context.Context, g *group, fl *flight) (reply, error) {
 	if len(g.servers) == 0 {
 		return reply{}, g.empty
 	}
 	order := g.servers
 	if len(order) > 1 {
-		order = f.rank(order, q)
+		order = f.rank(order, fl.question)
 	}
-	ctx, cancel := context.WithTimeoutCause(ctx, order[0].pace.timeout, errTimeout)
-	defer cancel()
-	return f.race(ctx, order, q)
+	// A context of its own for the timeout would cost a tenth of the query.
+	defer time.AfterFunc(order[0].pace.timeout, func() { fl.abort(errTimeout) }).Stop()
+	return f.race(ctx, order, fl.question)
 }
 
 // rank moves the failed servers to the end. They earn their place back in the

@@ -176,9 +176,11 @@ func (f *Forwarder) board(ctx context.Context, q Question) (*flight, context.Con
 func (f *Forwarder) fly(ctx context.Context, fl *flight) (*Answer, error) {
 	f.cache.misses.Add(1)
 	epoch := f.cache.epoch.Load()
-	r, err := f.exchange(ctx, f.plan.Load().groupFor(fl.question), fl.question)
+	r, err := f.exchange(ctx, f.plan.Load().groupFor(fl.question), fl)
 	if err != nil {
-		if err = orCause(ctx, err); ctx.Err() != nil && !isAbort(err) {
+		if cause := context.Cause(ctx); isAbort(cause) {
+			err = cause
+		} else if cause != nil && !errors.Is(cause, errTimeout) {
 			err = errAbandoned
 		}
 		f.land(fl, nil, err)

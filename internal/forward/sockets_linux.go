@@ -9,6 +9,7 @@ import (
 	"os"
 	"strconv"
 	"sync/atomic"
+	"syscall"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -31,6 +32,7 @@ type sockets struct {
 
 type socket struct {
 	*os.File
+	raw  syscall.RawConn
 	fd   int // valid until Close, which only the borrower calls
 	home chan *socket
 	buf  [datagramSize]byte
@@ -53,7 +55,35 @@ func openSocket(family int, home chan *socket) (*socket, error) {
 	if err != nil {
 		return nil, os.NewSyscallError("socket", err)
 	}
-	return &socket{File: os.NewFile(uintptr(fd), "udp"), fd: fd, home: home}, nil
+	s := &socket{File: os.NewFile(uintptr(fd), "udp"), fd: fd, home: home}
+	s.raw, _ = s.SyscallConn() // fails only for a nil File
+	return s, nil
+}
+
+// transfer reads or writes one datagram. That never blocks, so the scheduler
+// need not hear of it.
+func (s *socket) transfer(call uintptr, data []byte) (int, unix.Errno) {
+	n, _, errno := unix.RawSyscall6(call, uintptr(s.fd), uintptr(unsafe.Pointer(&data[0])), uintptr(len(data)), 0, 0, 0)
+	return int(n), errno
+}
+
+func (s *socket) send(query []byte) error {
+	if _, errno := s.transfer(unix.SYS_SENDTO, query); errno != 0 {
+		return os.NewSyscallError("write", errno)
+	}
+	return nil
+}
+
+func (s *socket) receive() (n int, err error) {
+	var errno unix.Errno
+	err = s.raw.Read(func(uintptr) bool {
+		n, errno = s.transfer(unix.SYS_RECVFROM, s.buf[:])
+		return errno != unix.EAGAIN
+	})
+	if err == nil && errno != 0 {
+		err = os.NewSyscallError("read", errno)
+	}
+	return n, err
 }
 
 func borrow(ctx context.Context, family int, home chan *socket) (*socket, error) {
@@ -133,7 +163,7 @@ func (s *socket) reset() bool {
 	}
 	const maxLeftovers = 4 // one for each time that a query is sent
 	for range maxLeftovers + 1 {
-		if _, err := unix.Read(s.fd, s.buf[:]); errors.Is(err, unix.EAGAIN) {
+		if _, errno := s.transfer(unix.SYS_RECVFROM, s.buf[:]); errno == unix.EAGAIN {
 			return true
 		}
 	}

@@ -27,6 +27,13 @@ func (*sockets) connect(_ context.Context, server netip.AddrPort) (*socket, erro
 	return &socket{UDPConn: conn}, nil
 }
 
+func (s *socket) send(query []byte) error {
+	_, err := s.Write(query)
+	return err
+}
+
+func (s *socket) receive() (int, error) { return s.Read(s.buf[:]) }
+
 func (*sockets) release(s *socket) { s.Close() }
 
 func (*sockets) close() {}
