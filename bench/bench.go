@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"net"
 	"os"
 	"os/exec"
@@ -128,12 +129,13 @@ func (b *bench) await(what string, ready func() error) error {
 	}
 }
 
-// freeAddr returns a loopback address that is free for TCP and UDP.
+// freeAddr returns a loopback address that is free for TCP and UDP. Its port is
+// below the ephemeral range, which a run leaves full of closing connections.
 func freeAddr() (addr string, err error) {
 	for range 20 {
 		var tcp net.Listener
-		if tcp, err = net.Listen("tcp", "127.0.0.1:0"); err != nil {
-			return "", err
+		if tcp, err = net.Listen("tcp", fmt.Sprint("127.0.0.1:", 10000+rand.IntN(22000))); err != nil {
+			continue
 		}
 		var udp net.PacketConn
 		udp, err = net.ListenPacket("udp", tcp.Addr().String())

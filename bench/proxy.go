@@ -20,7 +20,7 @@ const (
 	// connectors is how many clients connect at once.
 	connectors = 8
 	// maxConnections bounds a turn, so that ports in TIME_WAIT do not run out.
-	maxConnections = 5000
+	maxConnections = 2500
 )
 
 func proxySuites() []suite { return []suite{{"proxy", plainProxyRows}, {"secure", secureProxyRows}} }
@@ -33,10 +33,13 @@ func proxyRoles() map[string]func(args []string) error {
 type dialFunc func() (net.Conn, error)
 
 func plainProxyRows(b *bench) error {
+	// Each proxy has a source of its own, so that neither pays for searching past
+	// the ports that the other has left in TIME_WAIT.
 	source, _, err1 := b.startSource("tcp")
-	upstream, err2 := b.startDNSRole("upstream")
-	peerAddr, err3 := freeAddr()
-	if err := errors.Join(err1, err2, err3); err != nil {
+	peerSource, _, err2 := b.startSource("tcp")
+	upstream, err3 := b.startDNSRole("upstream")
+	peerAddr, err4 := freeAddr()
+	if err := errors.Join(err1, err2, err3, err4); err != nil {
 		return err
 	}
 	host, port, _ := net.SplitHostPort(peerAddr)
@@ -45,8 +48,11 @@ func plainProxyRows(b *bench) error {
 	if err := errors.Join(err1, err2); err != nil {
 		return err
 	}
-	target := netip.MustParseAddrPort(source)
-	ours, theirs := viaSOCKS(wayfind.socks, target.Addr().String(), target.Port()), viaSOCKS(peerAddr, target.Addr().String(), target.Port())
+	via := func(proxy, source string) dialFunc {
+		target := netip.MustParseAddrPort(source)
+		return viaSOCKS(proxy, target.Addr().String(), target.Port())
+	}
+	ours, theirs := via(wayfind.socks, source), via(peerAddr, peerSource)
 	if err := b.awaitSources(ours, theirs); err != nil {
 		return err
 	}

@@ -31,6 +31,8 @@ const (
 	acceptPause = 100 * time.Millisecond
 	// warnEvery spaces the log lines of a condition that lasts.
 	warnEvery = time.Minute
+	// maxIdle goroutines wait for the next client.
+	maxIdle = 16
 )
 
 // Options configure a Server.
@@ -50,6 +52,9 @@ type Server struct {
 	ctx     context.Context
 	cancel  context.CancelFunc
 	running sync.WaitGroup
+
+	handoff chan *net.TCPConn
+	idle    atomic.Int32
 
 	clients          atomic.Int64
 	maxClients       int64
@@ -71,7 +76,7 @@ type listener struct {
 func New(opts Options) *Server {
 	s := &Server{
 		dialer: opts.Dialer, log: cmp.Or(opts.Log, slog.New(slog.DiscardHandler)),
-		maxClients: clientLimit(), handshakeTimeout: handshakeTimeout,
+		maxClients: clientLimit(), handshakeTimeout: handshakeTimeout, handoff: make(chan *net.TCPConn),
 	}
 	for _, warn := range []*rate.Sometimes{&s.warnAccept, &s.warnFull, &s.warnStranger, &s.warnLogin} {
 		warn.Interval = warnEvery
@@ -168,10 +173,39 @@ func (s *Server) accept(l listener) {
 			s.warnAccept.Do(func() { s.log.Warn("the proxy cannot accept connections for now", "error", err) })
 			time.Sleep(acceptPause)
 		case s.admit(conn):
-			s.running.Go(func() { s.serve(conn) })
+			s.dispatch(conn)
 		default:
 			conn.Close()
 		}
+	}
+}
+
+// dispatch gives conn to a goroutine that has served a client before, if one is
+// idle: growing a new one's stack is a tenth of a connection's cost.
+func (s *Server) dispatch(conn *net.TCPConn) {
+	select {
+	case s.handoff <- conn:
+		return
+	default:
+	}
+	s.running.Go(func() {
+		for ; conn != nil; conn = s.nextClient() {
+			s.serve(conn)
+		}
+	})
+}
+
+// nextClient returns nil if the goroutine should end.
+func (s *Server) nextClient() *net.TCPConn {
+	defer s.idle.Add(-1)
+	if s.idle.Add(1) > maxIdle {
+		return nil
+	}
+	select {
+	case conn := <-s.handoff:
+		return conn
+	case <-s.ctx.Done():
+		return nil
 	}
 }
 

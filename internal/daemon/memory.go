@@ -9,12 +9,13 @@ import (
 )
 
 const (
-	// headroom is how much garbage a large heap gathers between collections. Go's
-	// default, as much again as is live, would double a full daemon's memory.
-	headroom = 28 << 20
+	// headroom is how much garbage may gather between collections, and it shrinks
+	// as the heap nears fullHeap. Go's default, as much again as is live, would
+	// double a full daemon's memory.
+	headroom, fullHeap = 28 << 20, 88 << 20
 	// The bounds on that, as a percentage of the live heap. The upper one holds
 	// only while collections come within busyGap of each other.
-	leastPercent, idlePercent, busyPercent = 25, 100, 400
+	leastPercent, idlePercent, busyPercent = 12, 100, 400
 	busyGap                                = time.Second
 )
 
@@ -31,14 +32,14 @@ func PaceCollector() {
 func afterCollection(previous time.Time) {
 	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
 	metrics.Read(live)
-	debug.SetGCPercent(collectorPercent(live[0].Value.Uint64(), time.Since(previous) < busyGap))
+	debug.SetGCPercent(collectorPercent(int64(live[0].Value.Uint64()), time.Since(previous) < busyGap))
 	runtime.AddCleanup(new(*byte), afterCollection, time.Now())
 }
 
-func collectorPercent(live uint64, busy bool) int {
-	most := uint64(idlePercent)
+func collectorPercent(live int64, busy bool) int {
+	most := int64(idlePercent)
 	if busy {
 		most = busyPercent
 	}
-	return int(min(max(100*headroom/max(live, 1), leastPercent), most))
+	return int(min(max(100*min(headroom, fullHeap-live)/max(live, 1), leastPercent), most))
 }

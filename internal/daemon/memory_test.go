@@ -19,7 +19,7 @@ func TestCollectorFollowsTheHeap(t *testing.T) {
 			return wanted(sample[0].Value.Uint64())
 		})
 	}
-	full := make([]byte, 5*headroom)
+	full := make([]byte, fullHeap)
 	await("a large heap is collected early", func(percent uint64) bool { return percent == leastPercent })
 	runtime.KeepAlive(full)
 	await("a small, busy one is collected late", func(percent uint64) bool { return percent == busyPercent })
