@@ -243,12 +243,16 @@ func (c *Core) apply(s *settings) {
 	}
 	c.Chooser.Configure(s.Config, s.publicKey())
 	c.mu.Lock()
+	pools := []*relaypool.Pool{c.Pool}
 	if c.torChooser != nil {
 		c.torChooser.Configure(s.Config, s.publicKey())
+		pools = append(pools, c.torPool)
 	}
 	c.mu.Unlock()
-	if dialsDiffer(old.Config, s.Config, c.Pool.Status()) {
-		c.Pool.Redial()
+	for _, pool := range pools {
+		if dialsDiffer(old.Config, s.Config, pool.Status()) {
+			pool.Redial()
+		}
 	}
 }
 
