@@ -60,15 +60,15 @@ func TestSoak(t *testing.T) {
 	const pace = time.Second
 	ticker := time.NewTicker(pace)
 	defer ticker.Stop()
-	rounds := int(*soakTime / pace)
-	for round := range rounds {
+	rounds := 0
+	for end := time.Now().Add(*soakTime); time.Now().Before(end); rounds++ {
 		<-ticker.C
 		page := s.get(http.DefaultClient, "http://"+s.http+"/metrics")
 		for i, name := range metrics {
 			value, _ := strconv.ParseFloat(regexp.MustCompile(`(?m)^` + name + ` (\S+)`).FindStringSubmatch(page)[1], 64)
 			samples[i] = append(samples[i], value)
 		}
-		s.round(round)
+		s.round(rounds)
 	}
 	t.Logf("%d rounds, %d new names", rounds, s.names)
 	for i, name := range metrics {
