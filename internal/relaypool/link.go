@@ -130,7 +130,7 @@ func (l *link) serve(ctx context.Context) error {
 
 	var workers sync.WaitGroup
 	defer workers.Wait()
-	live := &liveSet{link: l, conn: c, home: make(map[*Watch]*liveSub)}
+	live := &liveSet{link: l, conn: c, turn: make(chan struct{}, 1), home: make(map[*Watch]*liveSub)}
 	for range maxFetches {
 		workers.Go(live.fetchLoop)
 	}

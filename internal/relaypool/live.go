@@ -4,7 +4,6 @@ import (
 	"context"
 	"slices"
 	"strconv"
-	"sync"
 	"time"
 
 	"github.com/nbd-wtf/go-nostr"
@@ -25,6 +24,9 @@ const (
 	// not say which kinds they delete. Most are of notes.
 	recentDeletions = 100
 	keyLength       = 64
+	// pruneEvery spaces the passes over the large subscriptions, which a flood
+	// of new names would otherwise cause for each name.
+	pruneEvery = time.Second
 )
 
 // A liveSet keeps a connection's topics subscribed. The request that fetches a
@@ -34,10 +36,13 @@ type liveSet struct {
 	link *link
 	conn *conn
 
-	mu   sync.Mutex // guards what follows, and is held through a merge
+	// turn guards what follows. It is held through a merge, which waits for the
+	// relay; a test's clock would stand still for a goroutine behind a mutex.
+	turn chan struct{}
 	subs []*liveSub
 	// home is the subscription that each topic relies on.
-	home map[*Watch]*liveSub
+	home   map[*Watch]*liveSub
+	pruned time.Time
 }
 
 type liveSub struct {
@@ -99,8 +104,8 @@ func (s *liveSet) fetch(ctx context.Context, batch []*Watch) error {
 	}
 	s.finish(batch, true)
 
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	s.turn <- struct{}{}
+	defer func() { <-s.turn }()
 	s.adopt(sub, batch)
 	s.compact(ctx)
 	return nil
@@ -199,7 +204,13 @@ func (s *liveSet) adopt(sub *subscription, watches []*Watch) {
 // compact closes subscriptions that nothing relies on, and merges the rest
 // down to maxLive.
 func (s *liveSet) compact(ctx context.Context) {
-	s.subs = slices.DeleteFunc(s.subs, func(sub *liveSub) bool { return !s.prune(sub) })
+	thorough := time.Since(s.pruned) >= pruneEvery
+	if thorough {
+		s.pruned = time.Now()
+	}
+	s.subs = slices.DeleteFunc(s.subs, func(sub *liveSub) bool {
+		return (thorough || len(sub.watches) <= maxBatch || sub.size == 0 || sub.ctx.Err() != nil) && !s.prune(sub)
+	})
 	if len(s.subs) <= maxLive {
 		return
 	}
@@ -210,10 +221,15 @@ func (s *liveSet) compact(ctx context.Context) {
 	n, size := 0, 0
 	for _, sub := range s.subs {
 		joined := append(watches, sub.watches...)
-		if n > 0 && (size+sub.size > maxMergedBytes || len(byClass(joined)) > maxMergedClasses || (n > 1 && sub.size > 2*size)) {
+		if n > 0 && (size+sub.size > maxMergedBytes || (n > 1 && sub.size > 2*size) || len(byClass(joined)) > maxMergedClasses) {
 			break
 		}
 		watches, n, size = joined, n+1, size+sub.size
+	}
+	if n == 1 && !thorough {
+		s.pruned = time.Time{}
+		s.compact(ctx)
+		return
 	}
 	old := slices.Clone(s.subs[:n])
 	s.subs = s.subs[n:]
