@@ -2,20 +2,17 @@ package cache
 
 import (
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"io/fs"
 	"math/bits"
 	"os"
-	"path/filepath"
 	"runtime"
 	"sync/atomic"
 	"syscall"
 	"time"
 
 	bolt "go.etcd.io/bbolt"
-	bolterrors "go.etcd.io/bbolt/errors"
 
 	"wayfind/internal/boltfile"
 )
@@ -37,21 +34,16 @@ type file struct {
 }
 
 func openFile(path string) (*file, error) {
-	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
-		return nil, err
-	}
-	if err := precheck(path); err != nil {
-		return nil, err
-	}
-	options := bolt.Options{FreelistType: bolt.FreelistMapType}
+	options := bolt.Options{Timeout: lockWait}
 	if runtime.GOOS != "windows" && bits.UintSize == 64 {
 		// Growing the mapping would make readers wait for the writer.
 		options.InitialMmapSize = 4 * maxDisk
 	}
-	f, err := openBolt(path, options)
+	db, err := boltfile.Open(path, options)
 	if err != nil {
 		return nil, err
 	}
+	f := &file{db: db}
 	var empty bool
 	err = f.view(func(tx *bolt.Tx) (err error) {
 		empty, err = checkFormat(tx)
@@ -65,67 +57,6 @@ func openFile(path string) (*file, error) {
 		return nil, err
 	}
 	return f, nil
-}
-
-// precheck finds, without writing, damage that bbolt would fault on or hide.
-func precheck(path string) error {
-	info, err := os.Stat(path)
-	if errors.Is(err, fs.ErrNotExist) || (err == nil && info.Size() == 0) {
-		return nil
-	} else if err != nil {
-		return err
-	}
-	f, err := openBolt(path, bolt.Options{ReadOnly: true})
-	if err != nil {
-		return err
-	}
-	defer f.close()
-	return f.view(func(tx *bolt.Tx) error {
-		if tx.Size() > info.Size() {
-			return fmt.Errorf("%w: it has %d of its %d bytes", boltfile.ErrDamaged, info.Size(), tx.Size())
-		}
-		return checkMetaPages(path, f.db.Info().PageSize)
-	})
-}
-
-// checkMetaPages wants both. bbolt silently makes do with the older one, which
-// would undo the last write.
-func checkMetaPages(path string, pageSize int) error {
-	const magic, magicOffset = 0xED0CDAED, 16
-	raw, err := os.Open(path)
-	if err != nil {
-		return err
-	}
-	defer raw.Close()
-	for page := range 2 {
-		var word [4]byte
-		if _, err := raw.ReadAt(word[:], int64(page*pageSize+magicOffset)); err != nil {
-			return err
-		}
-		if binary.NativeEndian.Uint32(word[:]) != magic {
-			return fmt.Errorf("%w: page %d is not a meta page", boltfile.ErrDamaged, page)
-		}
-	}
-	return nil
-}
-
-func openBolt(path string, options bolt.Options) (*file, error) {
-	f := new(file)
-	options.Timeout = lockWait
-	err := boltfile.Guard(func() (err error) {
-		f.db, err = bolt.Open(path, 0o600, &options)
-		return err
-	})
-	_, fromSystem := errors.AsType[syscall.Errno](err)
-	switch {
-	case err == nil:
-		return f, nil
-	case errors.Is(err, bolterrors.ErrTimeout):
-		return nil, errors.New("another process has it open")
-	case fromSystem, errors.Is(err, boltfile.ErrDamaged):
-		return nil, err
-	}
-	return nil, fmt.Errorf("%w: %w", boltfile.ErrDamaged, err)
 }
 
 // setAside keeps one damaged file for inspection, in place of any before it.

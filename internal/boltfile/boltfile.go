@@ -4,6 +4,7 @@
 package boltfile
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"os"
@@ -36,30 +37,36 @@ func Guard(f func() error) (err error) {
 	return f()
 }
 
-// Open opens the file at path, or makes it, and runs prepare in a writing
-// transaction. If either fails, a file that was there is left as it was.
-func Open(path string, prepare func(*bolt.Tx) error) (db *bolt.DB, err error) {
+// Open opens the file at path, or makes it. A damaged one is left as it was.
+func Open(path string, options bolt.Options) (db *bolt.DB, err error) {
 	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
 		return nil, err
 	}
+	options.FreelistType = bolt.FreelistMapType
 	err = Guard(func() (err error) {
-		if err := checkWhole(path); err != nil {
-			return err
+		if err = checkWhole(path, options.Timeout); err == nil {
+			db, err = open(path, options)
 		}
-		if db, err = open(path, bolt.Options{FreelistType: bolt.FreelistMapType}); err != nil {
-			return err
-		}
-		return db.Update(prepare)
+		return err
 	})
-	if err != nil && db != nil {
-		db.Close()
-		db = nil
-	}
 	return db, err
 }
 
+// Prepare opens the file and runs prepare in a writing transaction. If either
+// fails, a file that was there is left as it was.
+func Prepare(path string, prepare func(*bolt.Tx) error) (*bolt.DB, error) {
+	db, err := Open(path, bolt.Options{Timeout: lockTimeout})
+	if err != nil {
+		return nil, err
+	}
+	if err := Guard(func() error { return db.Update(prepare) }); err != nil {
+		db.Close()
+		return nil, err
+	}
+	return db, nil
+}
+
 func open(path string, options bolt.Options) (*bolt.DB, error) {
-	options.Timeout = lockTimeout
 	db, err := bolt.Open(path, 0o600, &options)
 	_, fromSystem := errors.AsType[syscall.Errno](err)
 	switch {
@@ -71,13 +78,13 @@ func open(path string, options bolt.Options) (*bolt.DB, error) {
 	return nil, fmt.Errorf("%w: %w", ErrDamaged, err)
 }
 
-// checkWhole refuses a file that is cut short, at which bbolt would fault.
-func checkWhole(path string) error {
+// checkWhole finds, without writing, damage that bbolt would fault on or hide.
+func checkWhole(path string, lockWait time.Duration) error {
 	info, err := os.Stat(path)
 	if err != nil || info.Size() == 0 || info.IsDir() {
 		return nil // Opening it for writing makes it, or says why not.
 	}
-	db, err := open(path, bolt.Options{ReadOnly: true})
+	db, err := open(path, bolt.Options{ReadOnly: true, Timeout: lockWait})
 	if err != nil {
 		return err
 	}
@@ -87,6 +94,27 @@ func checkWhole(path string) error {
 		if info, err = os.Stat(path); err == nil && info.Size() < tx.Size() {
 			return fmt.Errorf("%w: it has %d of its %d bytes", ErrDamaged, info.Size(), tx.Size())
 		}
-		return nil
+		return checkMetaPages(path, db.Info().PageSize)
 	})
+}
+
+// checkMetaPages wants both. bbolt silently makes do with the older one, which
+// would undo the last write.
+func checkMetaPages(path string, pageSize int) error {
+	const magic, magicOffset = 0xED0CDAED, 16
+	raw, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer raw.Close()
+	for page := range 2 {
+		var word [4]byte
+		if _, err := raw.ReadAt(word[:], int64(page*pageSize+magicOffset)); err != nil {
+			return err
+		}
+		if binary.NativeEndian.Uint32(word[:]) != magic {
+			return fmt.Errorf("%w: page %d is not a meta page", ErrDamaged, page)
+		}
+	}
+	return nil
 }

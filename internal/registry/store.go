@@ -39,7 +39,7 @@ type store struct {
 // openStore names the file by the key, since what it holds is signed with it.
 func openStore(stateDir, key string) (s *store, err error) {
 	s = &store{path: filepath.Join(stateDir, "registry", key[:16]+".db")}
-	s.db, err = boltfile.Open(s.path, prepare)
+	s.db, err = boltfile.Prepare(s.path, prepare)
 	return s, s.explain(err)
 }
 

@@ -39,7 +39,7 @@ type tables struct {
 
 func openStore(path string, ext Extension) (s *store, err error) {
 	s = &store{ext: ext}
-	switch s.db, err = boltfile.Open(path, s.prepare); {
+	switch s.db, err = boltfile.Prepare(path, s.prepare); {
 	case errors.Is(err, boltfile.ErrInUse):
 		err = hint.Wrap(errors.New("another relay is using it"), "stop that one, or give this one its own --state-dir")
 	case errors.Is(err, boltfile.ErrDamaged):
