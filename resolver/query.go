@@ -189,7 +189,7 @@ func (q *query) ask(ctx context.Context, t target, qtype uint16) (rep reply) {
 		msg, err := q.r.opts.Upstream.Lookup(ctx, t.name, qtype)
 		rep = q.imported(msg, err)
 	case t.unlisted:
-		rep.reason = because(dns.ExtendedErrorCodeFiltered, torOnlyReason)
+		rep.reason = answer.TorOnly()
 	case t.authority == byNobody:
 		rep = reply{rcode: dns.RcodeNameError, reason: because(dns.ExtendedErrorCodeOther, t.reason)}
 	case t.authority == byOnion:
@@ -208,8 +208,6 @@ func (q *query) ask(ctx context.Context, t target, qtype uint16) (rep reply) {
 	}
 	return rep
 }
-
-const torOnlyReason = `its policy is tor = "only", so it has no addresses; reach it through the proxy`
 
 func (q *query) loopback(t target, qtype uint16) (rep reply) {
 	switch probe := t.name == answer.ProbeName; {

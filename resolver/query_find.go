@@ -11,6 +11,7 @@ import (
 	"github.com/miekg/dns"
 
 	"wayfind/config"
+	"wayfind/internal/answer"
 	"wayfind/internal/find"
 	"wayfind/internal/netaddr"
 )
@@ -42,7 +43,7 @@ func (q *query) find(ctx context.Context, t target, qtype uint16) reply {
 	var rep reply
 	switch {
 	case t.policy.Tor == config.TorOnly && (isAddressType(qtype) || (q.apart(t) && len(n.servers) > 0)):
-		rep.reason = because(dns.ExtendedErrorCodeFiltered, torOnlyReason)
+		rep.reason = answer.TorOnly()
 	case len(n.servers) > 0 && (qtype != dns.TypeNS || n.servers[0].Name != t.name):
 		rep = q.delegated(ctx, t, n, qtype)
 	default:

@@ -60,7 +60,7 @@ func (q *query) serviceRecords(ctx context.Context, s service, qtype uint16) (re
 	torOnly := t.policy.Tor == config.TorOnly
 	switch plain := len(t.prefix) == 0; {
 	case plain && isAddressType(qtype) && torOnly:
-		rep.reason = because(dns.ExtendedErrorCodeFiltered, torOnlyReason)
+		rep.reason = answer.TorOnly()
 	case plain && isAddressType(qtype):
 		rep = q.flatten(ctx, s, qtype)
 	case plain && (qtype == dns.TypeTXT || qtype == dns.TypeANY):

@@ -30,6 +30,14 @@ func (r *Records) TTL(ttl uint32, now time.Time) uint32 {
 	return uint32(max(0, min(int64(ttl), r.Expires.Unix()-now.Unix())))
 }
 
+// TorOnly is the Reason of the empty answer for a name that is confined to Tor.
+func TorOnly() *dns.EDNS0_EDE {
+	return &dns.EDNS0_EDE{
+		InfoCode:  dns.ExtendedErrorCodeFiltered,
+		ExtraText: `its policy is tor = "only", so it has no addresses; reach it through the proxy`,
+	}
+}
+
 // Only wayfind answers ProbeName, with ProbeAddr and with no relay's help, so a
 // lookup of it shows whether a resolver leads to the daemon.
 const (

@@ -81,14 +81,16 @@ func (f *Forwarder) Resolve(ctx context.Context, q Question) (*Answer, error) {
 }
 
 // withheld is the answer for a name that a rule confines to Tor: asking an
-// upstream would give the name away, and its address would lead around Tor.
+// upstream would give the name away, and its address would lead around Tor. The
+// resolver keeps its clients' questions from coming here; this guards the rest,
+// such as an upstream's own name and those made from search domains.
 func withheld(name string) *Answer {
 	return &Answer{Records: answer.Records{
 		Authority: []dns.RR{&dns.SOA{
 			Hdr: dns.RR_Header{Name: dns.Fqdn(name), Rrtype: dns.TypeSOA, Class: dns.ClassINET},
 			Ns:  "localhost.", Mbox: "nobody.invalid.", Serial: 1,
 		}},
-		Reason: &dns.EDNS0_EDE{InfoCode: dns.ExtendedErrorCodeBlocked, ExtraText: `a rule says tor = "only" for this name; use the proxy`},
+		Reason: answer.TorOnly(),
 	}}
 }
 
