@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"bufio"
 	"fmt"
 	"io"
 	"net"
@@ -177,4 +178,36 @@ func TestProxyServesOnlyAllowFrom(t *testing.T) {
 		}
 	}
 	r.await(t, "allow_from")
+}
+
+// A socket that is bound before it connects keeps its port from every other
+// destination, and for a minute after it has closed.
+func TestProxySharesLocalPortsAmongDestinations(t *testing.T) {
+	t.Parallel()
+	if !inNamespace(t) {
+		return
+	}
+	const ports, each = 8, 4
+	r := newProxyRig(t).start()
+	var addrs []string
+	for range 2 * ports / each {
+		addrs = append(addrs, dialtest.Plain(t).Serve(dialtest.Echo).Endpoint.Address())
+	}
+	// The clients connect first, since they would be short of ports too.
+	var clients []net.Conn
+	for range len(addrs) * each {
+		conn, err := net.Dial("tcp", r.socks)
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer conn.Close()
+		clients = append(clients, conn)
+	}
+	writeFile(t, "/proc/sys/net/ipv4/ip_local_port_range", fmt.Sprint(2000, 2000+ports-1))
+	for i, conn := range clients {
+		fmt.Fprintf(conn, "CONNECT %s HTTP/1.1\r\nHost: x\r\n\r\n", addrs[i/each])
+		if status, err := bufio.NewReader(conn).ReadString('\n'); !strings.Contains(status, " 200 ") {
+			t.Fatalf("connection %d: %q, %v", i, status, err)
+		}
+	}
 }

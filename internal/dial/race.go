@@ -30,11 +30,9 @@ func dialTCP(ctx context.Context, addr netip.AddrPort) (net.Conn, error) {
 	if addr.Addr().IsLoopback() {
 		dialer.KeepAlive = -1 // a peer on this machine cannot vanish unnoticed
 	}
-	conn, err := dialer.DialTCP(ctx, "tcp", netip.AddrPort{}, addr)
-	if err != nil {
-		return nil, err
-	}
-	return conn, nil
+	// DialTCP would bind first, even with no local address, and so use up a
+	// port that the kernel can otherwise share among destinations.
+	return dialer.DialContext(ctx, "tcp", addr.String())
 }
 
 // race tries the candidates in order, starting each when the one before has
