@@ -3,8 +3,6 @@ package dnsfront
 import (
 	"context"
 	"errors"
-	"sync"
-	"sync/atomic"
 )
 
 const (
@@ -46,51 +44,5 @@ func (l *lane) enter(ctx context.Context) (context.Context, <-chan struct{}) {
 		return ctx, l.hurried
 	default:
 		return ctx, nil
-	}
-}
-
-// workers take UDP queries down the ordinary path.
-type workers struct {
-	life  context.Context
-	wg    *sync.WaitGroup
-	jobs  chan func()   // to an idle worker
-	slots chan struct{} // one for each worker
-	idle  atomic.Int32
-}
-
-func newWorkers(life context.Context, wg *sync.WaitGroup) *workers {
-	return &workers{life: life, wg: wg, jobs: make(chan func()), slots: make(chan struct{}, maxWorkers)}
-}
-
-// do blocks while every worker is busy, which leaves a burst in the socket's buffer.
-func (w *workers) do(job func()) {
-	select {
-	case w.jobs <- job:
-		return
-	default:
-	}
-	select {
-	case w.jobs <- job:
-	case w.slots <- struct{}{}:
-		w.wg.Go(func() {
-			for ; job != nil; job = w.next() {
-				job()
-			}
-			<-w.slots
-		})
-	}
-}
-
-// next returns nil if the worker should end.
-func (w *workers) next() func() {
-	defer w.idle.Add(-1)
-	if w.idle.Add(1) > maxIdleWorkers {
-		return nil
-	}
-	select {
-	case job := <-w.jobs:
-		return job
-	case <-w.life.Done():
-		return nil
 	}
 }

@@ -21,6 +21,7 @@ import (
 	"wayfind/config"
 	"wayfind/internal/answer"
 	"wayfind/internal/forward"
+	"wayfind/internal/workers"
 )
 
 // A Resolver answers for the names that it owns. Names are in lower case, with
@@ -46,7 +47,7 @@ type Server struct {
 	opts    Options
 	cfg     atomic.Pointer[config.Config]
 	table   table
-	workers *workers
+	workers *workers.Pool
 	conns   connSet
 	stats   counters
 
@@ -70,7 +71,7 @@ func New(opts Options) *Server {
 	s := &Server{opts: opts, owned: newLane(), forwarded: newLane()}
 	s.cfg.Store(new(config.Config))
 	s.life, s.stop = context.WithCancel(context.Background())
-	s.workers = newWorkers(s.life, &s.wg)
+	s.workers = workers.New(s.life, &s.wg, maxWorkers, maxIdleWorkers)
 	return s
 }
 

@@ -81,9 +81,11 @@ func (s *Server) datagram(l *listener, out, packet []byte, client netip.AddrPort
 	return nil
 }
 
+// handOver blocks while every worker is busy, which leaves a burst in the
+// socket's buffer.
 func (s *Server) handOver(l *listener, packet []byte, client netip.AddrPort, source []byte) {
 	l.busy.Add(1)
-	s.workers.do(func() {
+	s.workers.Go(func() {
 		defer l.busy.Done()
 		if reply := s.respond(s.life, packet, datagram); reply != nil {
 			s.send(l, reply, client, source)

@@ -20,6 +20,7 @@ import (
 	"wayfind/config"
 	"wayfind/internal/dial"
 	"wayfind/internal/netaddr"
+	"wayfind/internal/workers"
 )
 
 const (
@@ -52,9 +53,8 @@ type Server struct {
 	ctx     context.Context
 	cancel  context.CancelFunc
 	running sync.WaitGroup
-
-	handoff chan *net.TCPConn
-	idle    atomic.Int32
+	// greeters run the handshakes.
+	greeters *workers.Pool
 
 	clients          atomic.Int64
 	maxClients       int64
@@ -76,12 +76,13 @@ type listener struct {
 func New(opts Options) *Server {
 	s := &Server{
 		dialer: opts.Dialer, log: cmp.Or(opts.Log, slog.New(slog.DiscardHandler)),
-		maxClients: clientLimit(), handshakeTimeout: handshakeTimeout, handoff: make(chan *net.TCPConn),
+		maxClients: clientLimit(), handshakeTimeout: handshakeTimeout,
 	}
 	for _, warn := range []*rate.Sometimes{&s.warnAccept, &s.warnFull, &s.warnStranger, &s.warnLogin} {
 		warn.Interval = warnEvery
 	}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
+	s.greeters = workers.New(s.ctx, &s.running, mostClients, maxIdle)
 	s.settings.Store(new(config.SOCKS))
 	s.web = newWebFront(s)
 	return s
@@ -173,39 +174,10 @@ func (s *Server) accept(l listener) {
 			s.warnAccept.Do(func() { s.log.Warn("the proxy cannot accept connections for now", "error", err) })
 			time.Sleep(acceptPause)
 		case s.admit(conn):
-			s.dispatch(conn)
+			s.greeters.Go(func() { s.serve(conn) })
 		default:
 			conn.Close()
 		}
-	}
-}
-
-// dispatch gives conn to a goroutine that has served a client before, if one is
-// idle: growing a new one's stack is a tenth of a connection's cost.
-func (s *Server) dispatch(conn *net.TCPConn) {
-	select {
-	case s.handoff <- conn:
-		return
-	default:
-	}
-	s.running.Go(func() {
-		for ; conn != nil; conn = s.nextClient() {
-			s.serve(conn)
-		}
-	})
-}
-
-// nextClient returns nil if the goroutine should end.
-func (s *Server) nextClient() *net.TCPConn {
-	defer s.idle.Add(-1)
-	if s.idle.Add(1) > maxIdle {
-		return nil
-	}
-	select {
-	case conn := <-s.handoff:
-		return conn
-	case <-s.ctx.Done():
-		return nil
 	}
 }
 
