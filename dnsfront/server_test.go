@@ -224,8 +224,8 @@ func TestAllowFrom(t *testing.T) {
 		"127.0.0.9:1": dns.RcodeSuccess, "[::ffff:192.0.2.7]:1": dns.RcodeSuccess,
 		"198.51.100.7:1": dns.RcodeRefused, "[2001:db8::7]:1": dns.RcodeRefused,
 	} {
-		// The reply is at hand in each case, so nothing is sent to these addresses.
-		wire := r.datagram(nil, nil, packet, netip.MustParseAddrPort(client), nil, r.clock.Now())
+		// datagram only makes the reply, so nothing is sent to these addresses.
+		wire, _ := r.datagram(nil, packet, netip.MustParseAddrPort(client), r.clock.Now())
 		var reply dns.Msg
 		if err := reply.Unpack(wire); err != nil || reply.Rcode != want || want == dns.RcodeRefused && len(wire) > len(packet) {
 			t.Errorf("%s: %v\n%s", client, err, &reply)

@@ -224,7 +224,7 @@ func hit(t testing.TB, name string) func() {
 	r.respond(r.life, packet, datagram)
 	out, now, client := make([]byte, maxUDPSize), r.clock.Now(), netip.MustParseAddrPort("127.0.0.1:1")
 	return func() {
-		if r.datagram(nil, out, packet, client, nil, now) == nil {
+		if reply, _ := r.datagram(out, packet, client, now); reply == nil {
 			t.Fatal("a miss")
 		}
 	}

@@ -43,7 +43,9 @@ func (s *Server) serveDatagrams(l *listener) {
 			continue
 		}
 		source := sourceFor(control[:controlSize])
-		if reply := s.datagram(l, out, in[:n], client, source, s.opts.Now()); reply != nil {
+		if reply, done := s.datagram(out, in[:n], client, s.opts.Now()); !done {
+			s.handOver(l, in[:n], func(reply []byte) { s.send(l, reply, client, source) })
+		} else if reply != nil {
 			s.send(l, reply, client, source)
 		}
 	}
@@ -68,27 +70,25 @@ func sourceFor(control []byte) []byte {
 	return (&ipv6.ControlMessage{Src: dst}).Marshal()
 }
 
-// datagram returns the reply to a query if it is at hand, in out. Otherwise it
-// returns nil, and a worker sends the reply with the control message source.
-func (s *Server) datagram(l *listener, out, packet []byte, client netip.AddrPort, source []byte, now time.Time) []byte {
+// datagram deals with a query if that can be done at once. The reply, if there
+// is one, is in out.
+func (s *Server) datagram(out, packet []byte, client netip.AddrPort, now time.Time) (reply []byte, done bool) {
 	if !netaddr.Allowed(s.cfg.Load().DNS.AllowFrom, client.Addr()) {
-		return s.refuse(out, packet)
+		return s.refuse(out, packet), true
 	}
-	if reply := s.reuse(out, packet, datagram, now); reply != nil {
-		return reply
-	}
-	s.handOver(l, bytes.Clone(packet), client, bytes.Clone(source))
-	return nil
+	reply = s.reuse(out, packet, datagram, now)
+	return reply, reply != nil
 }
 
-// handOver blocks while every worker is busy, which leaves a burst in the
-// socket's buffer.
-func (s *Server) handOver(l *listener, packet []byte, client netip.AddrPort, source []byte) {
+// handOver has a worker answer a query. It blocks while every worker is busy,
+// which leaves a burst in the socket's buffer.
+func (s *Server) handOver(l *listener, packet []byte, send func(reply []byte)) {
+	query := bytes.Clone(packet)
 	l.busy.Add(1)
 	s.workers.Go(func() {
 		defer l.busy.Done()
-		if reply := s.respond(s.life, packet, datagram); reply != nil {
-			s.send(l, reply, client, source)
+		if reply := s.respond(s.life, query, datagram); reply != nil {
+			send(reply)
 		}
 	})
 }

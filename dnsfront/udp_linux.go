@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"os"
 	"strconv"
+	"syscall"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -20,10 +21,15 @@ type mmsghdr struct {
 	size uint32
 }
 
+// An envelope says where a datagram came from and was sent to.
+type envelope struct {
+	control [maxControl]byte
+	peer    [unix.SizeofSockaddrInet6]byte
+}
+
 // A slot holds one query, and then its reply.
 type slot struct {
-	control   [maxControl]byte
-	peer      [unix.SizeofSockaddrInet6]byte
+	envelope
 	inV, outV unix.Iovec
 	in        [maxDatagram]byte
 	out       [maxUDPSize]byte
@@ -71,7 +77,7 @@ func (s *Server) serveUDP(l *listener) {
 			if n, errno = transfer(unix.SYS_RECVMMSG, fd, b.in[:]); errno != 0 {
 				return errno != unix.EAGAIN
 			}
-			s.answerBatch(l, fd, b, n)
+			s.answerBatch(l, raw, fd, b, n)
 			if n < batchSize {
 				return false
 			}
@@ -88,19 +94,26 @@ func (s *Server) serveUDP(l *listener) {
 	}
 }
 
-func (s *Server) answerBatch(l *listener, fd uintptr, b *batch, n int) {
+func (s *Server) answerBatch(l *listener, raw syscall.RawConn, fd uintptr, b *batch, n int) {
 	now := s.opts.Now()
 	replies := b.out[:0]
 	for i := range n {
 		sl, in := &b.slots[i], &b.in[i]
-		source := asSource(sl.control[:in.Controllen])
-		if reply := s.datagram(l, sl.out[:], sl.in[:in.size], sl.client(), source, now); reply != nil {
+		toSource(sl.control[:in.Controllen])
+		query := sl.in[:in.size]
+		if reply, done := s.datagram(sl.out[:], query, sl.client(), now); !done {
+			s.handOver(l, query, (&lateReply{server: s, raw: raw, envelope: sl.envelope, msg: [1]mmsghdr{*in}}).send)
+		} else if reply != nil {
 			sl.outV.SetLen(len(reply))
 			replies = append(replies, *in)
 			replies[len(replies)-1].Iov = &sl.outV
 		}
 		in.makeRoom()
 	}
+	s.sendAll(fd, replies)
+}
+
+func (s *Server) sendAll(fd uintptr, replies []mmsghdr) {
 	for len(replies) > 0 {
 		sent, errno := transfer(unix.SYS_SENDMMSG, fd, replies)
 		if errno != 0 { // it concerns the first; that client will ask again
@@ -108,6 +121,25 @@ func (s *Server) answerBatch(l *listener, fd uintptr, b *batch, n int) {
 			sent = 1
 		}
 		replies = replies[sent:]
+	}
+}
+
+// A lateReply is one that a worker sends, when its slot holds another query.
+type lateReply struct {
+	server *Server
+	raw    syscall.RawConn
+	envelope
+	msg  [1]mmsghdr
+	data unix.Iovec
+}
+
+func (r *lateReply) send(reply []byte) {
+	r.data.Base = &reply[0]
+	r.data.SetLen(len(reply))
+	m := &r.msg[0]
+	m.Name, m.Control, m.Iov = &r.peer[0], &r.control[0], &r.data
+	if r.raw.Control(func(fd uintptr) { r.server.sendAll(fd, r.msg[:]) }) != nil {
+		r.server.stats.dropped.Add(1)
 	}
 }
 
@@ -124,14 +156,13 @@ func (sl *slot) client() netip.AddrPort {
 	return netip.AddrPortFrom(addr, port)
 }
 
-// asSource is sourceFor in place. Linux takes the message that it gave, which
+// toSource is sourceFor in place. Linux takes the message that it gave, which
 // needs only its interface cleared so that the routes choose one.
-func asSource(control []byte) []byte {
+func toSource(control []byte) {
 	switch data := unix.CmsgLen(0); len(control) {
 	case unix.CmsgSpace(unix.SizeofInet4Pktinfo):
 		clear(control[data+int(unsafe.Offsetof(unix.Inet4Pktinfo{}.Ifindex)):][:4])
 	case unix.CmsgSpace(unix.SizeofInet6Pktinfo):
 		clear(control[data+int(unsafe.Offsetof(unix.Inet6Pktinfo{}.Ifindex)):][:4])
 	}
-	return control
 }

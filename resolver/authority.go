@@ -217,7 +217,10 @@ func isOnionAddress(name string) bool {
 // a bare npub does not escape the rule for its identity.
 func (s *settings) spellings(t target) []string {
 	if t.authority != byIdentity || t.key == "" {
-		if _, err := netip.ParseAddr(t.name); err == nil || !strings.Contains(t.name, "_") {
+		if !strings.Contains(t.name, "_") {
+			return []string{t.name}
+		}
+		if _, err := netip.ParseAddr(t.name); err == nil { // its zone may have one
 			return []string{t.name}
 		}
 		return []string{t.name, find.Base(t.name)}

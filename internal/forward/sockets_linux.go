@@ -2,6 +2,7 @@ package forward
 
 import (
 	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"net"
@@ -67,6 +68,12 @@ func (s *socket) transfer(call uintptr, data []byte) (int, unix.Errno) {
 	return int(n), errno
 }
 
+// connect does not block either, on UDP.
+func (s *socket) connect(to *address) unix.Errno {
+	_, _, errno := unix.RawSyscall(unix.SYS_CONNECT, uintptr(s.fd), uintptr(unsafe.Pointer(to)), uintptr(len(to)))
+	return errno
+}
+
 func (s *socket) send(query []byte) error {
 	if _, errno := s.transfer(unix.SYS_SENDTO, query); errno != 0 {
 		return os.NewSyscallError("write", errno)
@@ -105,27 +112,40 @@ func borrow(ctx context.Context, family int, home chan *socket) (*socket, error)
 }
 
 func (p *sockets) connect(ctx context.Context, server netip.AddrPort) (*socket, error) {
-	var to unix.Sockaddr
-	family, home := unix.AF_INET, p.idle4
-	if addr := server.Addr(); addr.Is4() {
-		to = &unix.SockaddrInet4{Addr: addr.As4(), Port: int(server.Port())}
-	} else {
-		zone, err := zoneIndex(addr.Zone())
-		if err != nil {
-			return nil, err
-		}
-		family, home = unix.AF_INET6, p.idle6
-		to = &unix.SockaddrInet6{Addr: addr.As16(), Port: int(server.Port()), ZoneId: zone}
+	to, err := sockaddr(server)
+	if err != nil {
+		return nil, err
+	}
+	family, home := unix.AF_INET6, p.idle6
+	if server.Addr().Is4() {
+		family, home = unix.AF_INET, p.idle4
 	}
 	s, err := borrow(ctx, family, home)
 	if err != nil {
 		return nil, err
 	}
-	if err := unix.Connect(s.fd, to); err != nil {
+	if errno := s.connect(&to); errno != 0 {
 		p.release(s)
-		return nil, os.NewSyscallError("connect", err)
+		return nil, os.NewSyscallError("connect", errno)
 	}
 	return s, nil
+}
+
+// An address is a sockaddr_in or a sockaddr_in6. The zero one is AF_UNSPEC.
+type address [unix.SizeofSockaddrInet6]byte
+
+func sockaddr(server netip.AddrPort) (to address, err error) {
+	binary.BigEndian.PutUint16(to[2:], server.Port())
+	if server.Addr().Is4() {
+		binary.NativeEndian.PutUint16(to[:], unix.AF_INET)
+		*(*[4]byte)(to[4:]) = server.Addr().As4()
+		return to, nil
+	}
+	zone, err := zoneIndex(server.Addr().Zone())
+	binary.NativeEndian.PutUint16(to[:], unix.AF_INET6)
+	*(*[16]byte)(to[8:]) = server.Addr().As16()
+	binary.NativeEndian.PutUint32(to[24:], zone)
+	return to, err
 }
 
 func zoneIndex(zone string) (uint32, error) {
@@ -157,8 +177,7 @@ func (p *sockets) release(s *socket) {
 // reset gives up s's port, and reports whether nothing is left from its last
 // use: a datagram that came early could be taken for the next reply.
 func (s *socket) reset() bool {
-	nowhere := unix.RawSockaddr{Family: unix.AF_UNSPEC}
-	if _, _, errno := unix.RawSyscall(unix.SYS_CONNECT, uintptr(s.fd), uintptr(unsafe.Pointer(&nowhere)), unsafe.Sizeof(nowhere)); errno != 0 {
+	if s.connect(new(address)) != 0 {
 		return false
 	}
 	const maxLeftovers = 4 // one for each time that a query is sent

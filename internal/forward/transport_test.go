@@ -319,3 +319,18 @@ func FuzzReply(f *testing.F) {
 		}
 	})
 }
+
+func TestUpstreamOnIPv6(t *testing.T) {
+	t.Parallel()
+	_, port, _ := strings.Cut(testkit.FreeAddr(t), ":")
+	up := forwardtest.StartAt(t, "[::1]:"+port, forwardtest.Always("192.0.2.1"))
+	r := forwardingTo(t, up.Addr)
+	for _, name := range []string{"a.example", "b.example"} { // the second on a socket that has been used
+		r.expect(name, name+". 300 A 192.0.2.1")
+	}
+	for _, query := range up.Queries("") {
+		if query.Network != "udp" {
+			t.Errorf("a query came by %s", query.Network)
+		}
+	}
+}
