@@ -74,6 +74,7 @@ func (b *bench) newWorld() (w *world, err error) {
 }
 
 func cachedRows(b *bench) error {
+	var files []string
 	for _, size := range b.sizes {
 		w, file, err := b.worldWith(size)
 		if err == nil {
@@ -82,9 +83,8 @@ func cachedRows(b *bench) error {
 		if err != nil {
 			return err
 		}
-		turn := func(s server) func() (float64, error) {
-			return func() (float64, error) { return b.efficiency(s, file, b.forTurn()) }
-		}
+		files = append(files, file)
+		turn := func(s server) func() (float64, error) { return b.cachedTurn(s, file) }
 		got, err := b.alternate(turn(w.wayfind.server), turn(w.unbound), turn(w.dnsmasq), turn(w.echo))
 		if err != nil {
 			return err
@@ -97,7 +97,28 @@ func cachedRows(b *bench) error {
 		}
 		b.report(better, worse, row{work: work, beside: "batched echo", unit: perCPU, ours: got[0], theirs: got[3], target: atLeast(0.85)})
 	}
-	return nil
+	return growthRow(b, files)
+}
+
+func (b *bench) cachedTurn(s server, file string) func() (float64, error) {
+	return func() (float64, error) { return b.efficiency(s, file, b.forTurn()) }
+}
+
+// growthRow sets the largest size beside the smallest, in the same rounds.
+func growthRow(b *bench, files []string) error {
+	last := len(files) - 1
+	if last == 0 {
+		return nil
+	}
+	wayfind := b.world.wayfind.server
+	got, err := b.alternate(b.cachedTurn(wayfind, files[last]), b.cachedTurn(wayfind, files[0]))
+	if err == nil {
+		b.report(row{
+			work: fmt.Sprintf("Cached answers, %d names", b.sizes[last]), beside: fmt.Sprintf("itself, asked for %d of them", b.sizes[0]),
+			unit: perCPU, ours: got[0], theirs: got[1],
+		})
+	}
+	return err
 }
 
 func latencyRows(b *bench) error {

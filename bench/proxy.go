@@ -26,34 +26,57 @@ const (
 func proxySuites() []suite { return []suite{{"proxy", plainProxyRows}, {"secure", secureProxyRows}} }
 
 func proxyRoles() map[string]func(args []string) error {
-	return map[string]func([]string) error{"source": sourceRole}
+	return map[string]func([]string) error{"source": sourceRole, "bare proxy": bareProxyRole}
 }
 
 // A dialFunc opens one connection to a source.
 type dialFunc func() (net.Conn, error)
 
-func plainProxyRows(b *bench) error {
-	// Each proxy has a source of its own, so that neither pays for searching past
-	// the ports that the other has left in TIME_WAIT.
+// through starts a proxy, and returns the way through it to a source. That is its
+// own, so that it does not pay for the ports that another has left in TIME_WAIT.
+func (b *bench) through(startProxy func() (addr string, err error)) (dialFunc, error) {
 	source, _, err1 := b.startSource("tcp")
-	peerSource, _, err2 := b.startSource("tcp")
-	upstream, err3 := b.startDNSRole("upstream")
-	peerAddr, err4 := freeAddr()
-	if err := errors.Join(err1, err2, err3, err4); err != nil {
-		return err
-	}
-	host, port, _ := net.SplitHostPort(peerAddr)
-	wayfind, err1 := b.startDaemon(upstream.addr, nil, "")
-	_, err2 = b.start("microsocks", "-i", host, "-p", port)
+	proxy, err2 := startProxy()
 	if err := errors.Join(err1, err2); err != nil {
-		return err
+		return nil, err
 	}
-	via := func(proxy, source string) dialFunc {
-		target := netip.MustParseAddrPort(source)
-		return viaSOCKS(proxy, target.Addr().String(), target.Port())
+	target := netip.MustParseAddrPort(source)
+	dial := viaSOCKS(proxy, target.Addr().String(), target.Port())
+	return dial, b.awaitSources(dial)
+}
+
+func (b *bench) startOwnProxy() (string, error) {
+	upstream, err := b.startDNSRole("upstream")
+	if err != nil {
+		return "", err
 	}
-	ours, theirs := via(wayfind.socks, source), via(peerAddr, peerSource)
-	if err := b.awaitSources(ours, theirs); err != nil {
+	wayfind, err := b.startDaemon(upstream.addr, nil, "")
+	if err != nil {
+		return "", err
+	}
+	return wayfind.socks, nil
+}
+
+func (b *bench) startMicrosocks() (addr string, err error) {
+	if addr, err = freeAddr(); err == nil {
+		host, port, _ := net.SplitHostPort(addr)
+		_, err = b.start("microsocks", "-i", host, "-p", port)
+	}
+	return addr, err
+}
+
+func (b *bench) startBareProxy() (addr string, err error) {
+	if addr, err = freeAddr(); err == nil {
+		_, err = b.startRole("bare proxy", addr)
+	}
+	return addr, err
+}
+
+func plainProxyRows(b *bench) error {
+	ours, err1 := b.through(b.startOwnProxy)
+	theirs, err2 := b.through(b.startMicrosocks)
+	bare, err3 := b.through(b.startBareProxy)
+	if err := errors.Join(err1, err2, err3); err != nil {
 		return err
 	}
 	bulk, err := b.alternate(b.download(ours), b.download(theirs))
@@ -61,9 +84,13 @@ func plainProxyRows(b *bench) error {
 		return err
 	}
 	b.report(row{work: "Plain bulk transfer through the proxy", beside: "microsocks", unit: "MB/s", ours: bulk[0], theirs: bulk[1], target: atLeast(1)})
-	rate, err := b.alternate(b.connections(ours), b.connections(theirs))
+	rate, err := b.alternate(b.connections(ours), b.connections(theirs), b.connections(bare))
 	if err == nil {
-		b.report(row{work: "New connections through the proxy", beside: "microsocks", unit: "a second", ours: rate[0], theirs: rate[1], target: atLeast(1)})
+		const work, unit = "New connections through the proxy", "a second"
+		b.report(
+			row{work: work, beside: "microsocks", unit: unit, ours: rate[0], theirs: rate[1], target: atLeast(1)},
+			row{work: work, beside: "bare Go proxy", unit: unit, ours: rate[0], theirs: rate[2]},
+		)
 	}
 	return err
 }
