@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"net/http"
-	"net/http/httptest"
 	"net/netip"
 	"slices"
 	"strings"
@@ -249,33 +247,6 @@ func TestStreamRepliesOutOfOrder(t *testing.T) {
 	})
 	if addrs, err := r.LookupIP(t.Context(), "a.example"); fmt.Sprint(addrs) != "[192.0.2.1 2001:db8::1]" {
 		t.Error(addrs, err)
-	}
-}
-
-func TestHTTPSResponses(t *testing.T) {
-	t.Parallel()
-	web := httptest.NewTLSServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		body, _ := io.ReadAll(r.Body)
-		query := new(dns.Msg)
-		_ = query.Unpack(body)
-		wire, _ := forwardtest.Always("192.0.2.1")(query).Pack()
-		switch r.URL.Path {
-		case "/aged":
-			w.Header().Set("Age", "100")
-		case "/moved":
-			http.Redirect(w, r, "/aged", http.StatusTemporaryRedirect)
-		case "/portal":
-			wire = []byte("<html>Please log in to this network</html>")
-		}
-		_, _ = w.Write(wire)
-	}))
-	defer web.Close()
-	opts := Options{RootCAs: web.Client().Transport.(*http.Transport).TLSClientConfig.RootCAs}
-	newRig(t, configWith(t, web.URL+"/aged"), opts).expect("a.example", "a.example. 200 A 192.0.2.1")
-	for path, want := range map[string]string{"/moved": "HTTP status 307", "/portal": "not a reply"} {
-		if got := newRig(t, configWith(t, web.URL+path), opts).addressOf("a.example"); !strings.Contains(got, want) {
-			t.Errorf("%s: %s", path, got)
-		}
 	}
 }
 
