@@ -37,6 +37,7 @@ func TestWhoWaitsForTheSlowestRelay(t *testing.T) {
 			t.Errorf("after the slower relay's record, the answer is %s", got)
 		}
 		w.service("web", "https://192.0.2.3", pinB)
+		synctest.Wait() // or the clock could jump in the middle of an evaluation
 		w.Advance(alternateLife)
 		w.change(func() { w.waiting = false })
 		if got := <-route; got != "https://192.0.2.3:443[B]" {
