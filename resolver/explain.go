@@ -57,6 +57,7 @@ func (r *Resolver) study(ctx context.Context, s *settings, report *answer.Report
 func describeOwner(report *answer.Report, o ownership, now time.Time) {
 	report.Votes = o.votes
 	if o.owner == "" {
+		report.Lapsed = o.lapsed
 		return
 	}
 	report.Owner, report.Expires = keys.Npub(o.owner), o.expires.UTC()

@@ -113,6 +113,9 @@ func TestNameExpires(t *testing.T) {
 	w.relaysDown()
 	w.Advance(time.Hour)
 	w.want("shop.n A", "NXDOMAIN …expired")
+	if !w.Ownership(t.Context(), "shop.n").Lapsed || w.Ownership(t.Context(), "new.n").Lapsed {
+		t.Error("a lapsed name is not told from a new one")
+	}
 
 	w = newFINDWorld(t, "")
 	for _, registry := range w.registries {

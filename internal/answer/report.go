@@ -31,7 +31,9 @@ type Report struct {
 	Service string `json:"service,omitempty"`
 	// Expires is the end of a FIND name's registration.
 	Expires time.Time `json:"expires,omitzero"`
-	Votes   []Vote    `json:"votes,omitempty"`
+	// Lapsed is set for a FIND name whose registration has ended.
+	Lapsed bool   `json:"-"`
+	Votes  []Vote `json:"votes,omitempty"`
 	// Rule is the match of the [[rule]] that applied, if one did.
 	Rule string `json:"rule,omitempty"`
 	Tor  string `json:"tor"`

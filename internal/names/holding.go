@@ -65,9 +65,8 @@ func (c *Client) holding(ctx context.Context, name string) Holding {
 		// What was true yesterday is no ground for signing anything today.
 		h.Status, h.Reason = answer.Unknown, "no relay answered"
 	}
-	// The resolver tells a lapsed name from a new one only in words.
 	if h.Status == answer.NotFound {
-		if h.Standing = "Not registered"; strings.Contains(h.Reason, "expired") {
+		if h.Standing = "Not registered"; report.Lapsed {
 			h.Standing = find.ExpiryWarning(c.now(), c.now())
 		}
 	}
