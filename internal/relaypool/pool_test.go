@@ -99,6 +99,22 @@ func TestGuests(t *testing.T) {
 	})
 }
 
+func TestQueryOfMoreRelaysThanGuestsFit(t *testing.T) {
+	inRig(t, func(t *testing.T, r *rig) {
+		var urls []string
+		for i := range 2*maxGuests + 3 {
+			urls = append(urls, "ws://guest"+strconv.Itoa(i))
+			r.Serve(urls[i], relaytest.NewScripted(t, func(c *relaytest.Client, req *nostr.ReqEnvelope) {
+				time.Sleep(time.Millisecond)
+				c.Answer(req)
+			}))
+		}
+		if result := r.Query(t.Context(), nostr.Filters{{Kinds: []int{testKind}}}, urls...); result.Answered() != len(urls) {
+			t.Errorf("the replies are %v", result.Replies)
+		}
+	})
+}
+
 func TestQueryPagesPastTheRelaysLimit(t *testing.T) {
 	inRig(t, func(t *testing.T, r *rig) {
 		// Forty share one second, which is more than a reply holds.

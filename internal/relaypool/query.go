@@ -103,8 +103,11 @@ func (p *Pool) Query(ctx context.Context, filters nostr.Filters, urls ...string)
 	return Result{result.Events, replies}
 }
 
-// each runs ask on every chosen relay at once.
+// each runs ask on every chosen relay, on as many at once as the pool has room for.
 func (p *Pool) each(ctx context.Context, urls []string, ask func(*conn) error) []Reply {
+	if len(urls) > maxGuests {
+		return append(p.each(ctx, urls[:maxGuests], ask), p.each(ctx, urls[maxGuests:], ask)...)
+	}
 	p.mu.Lock()
 	links := slices.Clone(p.members)
 	if len(urls) > 0 {
