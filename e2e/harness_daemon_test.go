@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"cmp"
 	"fmt"
 	"net"
 	"path/filepath"
@@ -21,6 +22,8 @@ type daemon struct {
 	t                testing.TB
 	dns, socks, http string
 	config, stateDir string
+	// binary, if set, is run in place of the one under test.
+	binary string
 	// env is added to the daemon's environment at its next start.
 	env []string
 }
@@ -80,7 +83,7 @@ func (d *daemon) start(args ...string) {
 			args = append(args, "--"+front+"-listen", "127.0.0.1:0")
 		}
 	}
-	cmd := command(background, d.t, binary, args...)
+	cmd := command(background, d.t, cmp.Or(d.binary, binary), args...)
 	cmd.Env = append(cmd.Env, d.env...)
 	d.process = launch(d.t, cmd)
 	d.await(d.t, "wayfind is ready")

@@ -56,6 +56,19 @@ func build() error {
 	return nil
 }
 
+// buildRelease returns a binary like `make build`'s, for a test of what the race
+// detector would distort.
+func buildRelease(t testing.TB) string {
+	t.Helper()
+	path := filepath.Join(t.TempDir(), "wayfind")
+	cmd := exec.CommandContext(t.Context(), "go", "build", "-trimpath", "-o", path, "wayfind/cmd/wayfind")
+	cmd.Env = append(os.Environ(), "CGO_ENABLED=0")
+	if out, err := cmd.CombinedOutput(); err != nil {
+		t.Fatalf("build wayfind: %v\n%s", err, out)
+	}
+	return path
+}
+
 // command prepares a program with a home of its own and no proxy settings, so
 // that nothing of the user's is read or changed.
 func command(ctx context.Context, t testing.TB, program string, args ...string) *exec.Cmd {

@@ -2,15 +2,15 @@ package e2e
 
 import (
 	"bufio"
+	"errors"
 	"fmt"
 	"io"
 	"net"
 	"os"
-	"runtime/debug"
-	"slices"
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -49,41 +49,67 @@ func (r *proxyRig) answersDNS(name string) {
 	}
 }
 
+// An idleTunnel is both ends of a connection through the proxy.
+type idleTunnel struct{ client, server net.Conn }
+
+func (c idleTunnel) ping() error {
+	buf := []byte("ping")
+	_, err1 := c.client.Write(buf)
+	_, err2 := io.ReadFull(c.server, buf)
+	_, err3 := c.server.Write(buf)
+	_, err4 := io.ReadFull(c.client, buf)
+	return errors.Join(err1, err2, err3, err4)
+}
+
 // It is not parallel, since it takes most of this process's descriptors.
 func TestProxyHoldsTenThousandIdleConnections(t *testing.T) {
+	const clients = 10_000
 	var files unix.Rlimit
 	if err := unix.Getrlimit(unix.RLIMIT_NOFILE, &files); err != nil {
 		t.Fatal(err)
 	}
-	// Each takes two descriptors here, and two in the daemon.
-	count := min(10_000, int(min(files.Cur, 1<<20))/2-300)
-	info, _ := debug.ReadBuildInfo()
-	race := slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
-	if race {
-		count = min(count, 500) // the detector keeps 270 KB or so for each connection
+	// Each takes two descriptors here, and two in the daemon, which keeps 512
+	// back and turns away the clients that do not fit.
+	room := min(clients, (int(min(files.Cur, 1<<20))-512)/2)
+	if room < 1000 {
+		testkit.Unavailable(t, "it needs a higher limit on open files")
 	}
-	r := newProxyRig(t).start()
-	name := r.site(dialtest.Plain(t).Serve(dialtest.Echo).Endpoint)
-	conns := []net.Conn{r.mustOpen(name + ":80")}
+	r := newProxyRig(t)
+	r.release = true
+	site := dialtest.Plain(t)
+	name := r.start().site(site.Endpoint)
+	r.answersDNS(name)
 	files0, memory0 := r.descriptors(), r.numberIn("status", "VmRSS:")
-	for len(conns) < count {
-		conns = append(conns, r.mustOpen(name+":80"))
-		if err := pingOver(conns[len(conns)-1]); err != nil {
+	tunnels := make([]idleTunnel, room)
+	for i := range tunnels {
+		client := r.mustOpen(name + ":80")
+		server, err := site.Accept()
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer server.Close()
+		tunnels[i] = idleTunnel{client, server}
+		if err := errors.Join(server.SetDeadline(time.Now().Add(testkit.Patience)), tunnels[i].ping()); err != nil {
 			t.Fatal(err)
 		}
 	}
-	held, each := r.descriptors()-files0, (r.numberIn("status", "VmRSS:")-memory0)*1024/count
-	t.Logf("%d connections hold %d descriptors, and %d bytes each", count, held, each)
-	if held > 2*count+16 || !race && each > 24<<10 {
+	for range clients - room {
+		if _, err := r.open(name + ":80"); err == nil {
+			t.Fatal("a client was let in past the limit")
+		}
+	}
+	held, each := r.descriptors()-files0, (r.numberIn("status", "VmRSS:")-memory0)*1024/room
+	t.Logf("%d connections hold %d descriptors, and %d bytes each", room, held, each)
+	if held > 2*room+16 || each > 24<<10 {
 		t.Error("that is too much")
 	}
 	r.answersDNS(name)
 	r.answersDNS(dialtest.Host)
-	for _, conn := range conns {
-		if err := pingOver(conn); err != nil {
+	for _, c := range tunnels {
+		end := time.Now().Add(testkit.Patience)
+		if err := errors.Join(c.client.SetDeadline(end), c.server.SetDeadline(end), c.ping(), c.client.Close(), c.server.Close()); err != nil {
 			t.Fatal(err)
 		}
-		conn.Close()
 	}
 	testkit.Eventually(t, "the descriptors are given back", func() bool { return r.descriptors() < files0+16 })
 }

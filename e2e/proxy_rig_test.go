@@ -40,6 +40,8 @@ type proxyRig struct {
 	// within is a command that the daemon is run by, and listen the proxy's address then.
 	within []string
 	listen string
+	// release runs the daemon without the race detector.
+	release bool
 }
 
 func newProxyRig(t *testing.T) *proxyRig {
@@ -53,6 +55,9 @@ func (r *proxyRig) start() *proxyRig {
 	}
 	r.daemon = newDaemon(r.t, "relays = %q\n[dns]\nupstreams = %q\n[socks]\n%s\n[policy]\n%s\n%s",
 		cmp.Or(r.relayURL, r.relay.URL), r.upstream, r.socksKeys, r.policy, r.more)
+	if r.release {
+		r.binary = buildRelease(r.t)
+	}
 	if r.within == nil {
 		r.daemon.start()
 		if r.relayURL == "" {
