@@ -36,8 +36,7 @@ type soak struct {
 	names    int
 }
 
-// TestSoak compares the last quarter of a long run with the third. The caches
-// fill in the first half.
+// TestSoak compares the last quarter of a long run with the second.
 func TestSoak(t *testing.T) {
 	s := &soak{dnsScene: newDNSScene(t), site: startPinnedSite(t, "hello"), flapping: relaytest.Start(t)}
 	silent := relaytest.Script(t, func(*relaytest.Client, *nostr.ReqEnvelope) {})
@@ -54,6 +53,7 @@ func TestSoak(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer s.flood.Close()
+	s.fillForwarder()
 
 	metrics := []string{"wayfind_goroutines", "wayfind_process_open_fds", "wayfind_process_resident_memory_bytes"}
 	samples := make([][]float64, len(metrics))
@@ -76,9 +76,18 @@ func TestSoak(t *testing.T) {
 		for quarter := range slices.Chunk(samples[i][rounds%4:], rounds/4) {
 			medians = append(medians, slices.Sorted(slices.Values(quarter))[len(quarter)/2])
 		}
-		if t.Logf("%s, the median of each quarter: %.0f", name, medians); medians[3] > 1.1*medians[2]+5 {
+		if t.Logf("%s, the median of each quarter: %.0f", name, medians); medians[3] > 1.05*medians[1]+5 {
 			t.Errorf("%s grows", name)
 		}
+	}
+}
+
+// fillForwarder fills the one cache that the rounds would take many minutes to,
+// so that its growth is not taken for a leak.
+func (s *soak) fillForwarder() {
+	const capacity = 1 << 17
+	for i := range capacity {
+		s.ask(fmt.Sprint("old", i, ".example.com"), dns.TypeA)
 	}
 }
 
