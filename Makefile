@@ -44,8 +44,9 @@ interop: go
 	cd interop && npm install --no-audit --no-fund --no-package-lock
 	go test -tags interop -count 1 ./e2e -run TestInterop
 
-# Runs every fuzz target in turn, for FUZZTIME each.
-FUZZTIME ?= 20s
+# Runs every fuzz target in turn, for FUZZTIME each. That is a count of inputs,
+# since go test can report the end of a duration as a failure.
+FUZZTIME ?= 30000x
 fuzz: go
 	@git grep -o '^func Fuzz[A-Za-z0-9]*' -- '*_test.go' | sed 's|/[^/]*:func | |' | while read -r dir target; do \
 		go test "./$$dir" -run '^$$' -fuzz "^$$target$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 0s || exit 1; \
