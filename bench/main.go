@@ -74,7 +74,7 @@ func run() error {
 	b := new(bench)
 	rows := flag.String("rows", strings.Join(names, ","), "the rows to measure")
 	sizes := flag.String("names", "1000,10000,100000", "how many names are cached")
-	flag.IntVar(&b.rounds, "rounds", 5, "how often each server has its turn")
+	flag.IntVar(&b.rounds, "rounds", 9, "how often each server has its turn")
 	flag.DurationVar(&b.turn, "turn", time.Second, "the length of a turn under load")
 	flag.StringVar(&b.binary, "binary", "", "the wayfind to measure (default: build one)")
 	flag.Parse()
