@@ -126,11 +126,7 @@ func listen(addr netip.AddrPort) (listener, error) {
 	if addr.Addr().IsLoopback() {
 		lc.KeepAlive = -1 // a client on this machine cannot vanish unnoticed
 	}
-	network := "tcp"
-	if addr.Addr().Is4() {
-		network = "tcp4" // or 0.0.0.0 would take IPv6 too
-	}
-	ln, err := lc.Listen(context.Background(), network, addr.String())
+	ln, err := lc.Listen(context.Background(), netaddr.TCPNetwork(addr.Addr()), addr.String())
 	if err != nil {
 		return listener{}, err
 	}

@@ -59,11 +59,7 @@ func (f *httpFront) configure(addrs []netip.AddrPort) error {
 			next = append(next, f.listeners[i])
 			continue
 		}
-		network := "tcp"
-		if addr.Addr().Is4() {
-			network = "tcp4" // or 0.0.0.0 would take IPv6 too
-		}
-		listener, err := net.Listen(network, addr.String())
+		listener, err := net.Listen(netaddr.TCPNetwork(addr.Addr()), addr.String())
 		if err != nil {
 			for _, l := range opened {
 				l.Close()

@@ -70,14 +70,11 @@ func (p Plan) listenOn(port uint16) (net.Listener, error) {
 	if p.wouldLoop(port) {
 		return nil, fmt.Errorf("port %d is the target's own", port)
 	}
-	network, address := "tcp", ":"+strconv.Itoa(int(port))
+	address := ":" + strconv.Itoa(int(port))
 	if p.listenAddr.IsValid() {
 		address = netip.AddrPortFrom(p.listenAddr, port).String()
 	}
-	if p.listenAddr.Is4() {
-		network = "tcp4" // Go would take 0.0.0.0 to include IPv6.
-	}
-	listener, err := net.Listen(network, address)
+	listener, err := net.Listen(netaddr.TCPNetwork(p.listenAddr), address)
 	if err != nil {
 		return nil, netaddr.ListenError("--listen", address, err)
 	}

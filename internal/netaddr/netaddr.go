@@ -47,6 +47,15 @@ func contains(prefixes []netip.Prefix, addr netip.Addr) bool {
 	return slices.ContainsFunc(prefixes, func(p netip.Prefix) bool { return p.Contains(addr) })
 }
 
+// TCPNetwork returns the network in which to listen on addr. In plain "tcp", Go
+// takes 0.0.0.0 to include IPv6.
+func TCPNetwork(addr netip.Addr) string {
+	if addr.Is4() {
+		return "tcp4"
+	}
+	return "tcp"
+}
+
 // wsaAddrInUse is Windows's EADDRINUSE, which package syscall does not map.
 const wsaAddrInUse = syscall.Errno(10048)
 
