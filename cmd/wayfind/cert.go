@@ -124,10 +124,7 @@ func (a *app) certIssue(ctx context.Context, cfg *config.Config, pool *relaypool
 		From      time.Time `json:"valid_from"`
 		Until     time.Time `json:"valid_until"`
 		Witnesses []string  `json:"witnesses"`
-	}{name, cert.Event.ID, cert.Key, cert.From.UTC(), cert.Until.UTC(), nil}
-	for _, key := range cert.Vouchers(order.Witnesses) {
-		out.Witnesses = append(out.Witnesses, keys.Npub(key))
-	}
+	}{name, cert.Event.ID, cert.Key, cert.From.UTC(), cert.Until.UTC(), keys.Npubs(cert.Vouchers(order.Witnesses))}
 	return a.result(out, func() {
 		a.say("%s is certified until %s", name, out.Until.Format(time.RFC3339))
 		rows := [][]string{{"certificate", out.ID}, {"transport key", out.Key}}

@@ -40,19 +40,12 @@ func (d *Daemon) Status(context.Context) control.Status {
 
 // shownSettings returns the part of a configuration that a status shows.
 func shownSettings(cfg *config.Config) control.Settings {
-	npubs := func(list []string) []string {
-		out := make([]string, len(list))
-		for i, key := range list {
-			out[i] = keys.Npub(key)
-		}
-		return out
-	}
 	return control.Settings{
 		ConfigFile: cfg.File, StateDir: cfg.StateDir, KeyFile: cfg.KeyPath(), Relays: cfg.Relays,
 		Suffixes: resolver.Suffixes(cfg), Tor: cfg.Policy.Tor, RecentNames: cfg.HTTP.RecentNames,
 		FIND: control.FIND{
 			Enabled: cfg.FIND.Enabled(), Open: cfg.FIND.Open, TLDs: append([]string{}, cfg.FIND.TLDs...),
-			Registries: npubs(cfg.FIND.Registries), Witnesses: npubs(cfg.FIND.Witnesses),
+			Registries: keys.Npubs(cfg.FIND.Registries), Witnesses: keys.Npubs(cfg.FIND.Witnesses),
 		},
 	}
 }

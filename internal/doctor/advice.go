@@ -11,7 +11,7 @@ import (
 	"wayfind/internal/hint"
 	"wayfind/internal/install"
 	"wayfind/internal/keys"
-	"wayfind/internal/localca"
+	"wayfind/internal/netaddr"
 )
 
 // Advise adds a warning to the report of a name that went upstream in vain, if
@@ -21,8 +21,7 @@ func Advise(r *answer.Report, find config.FIND) {
 		return
 	}
 	tld := r.Name[strings.LastIndex(r.Name, ".")+1:]
-	// The local CA covers exactly the TLDs that are not ICANN's.
-	if !slices.Contains(localca.New("", []string{tld}, nil).Suffixes(), tld) {
+	if tld == "" || netaddr.IsICANN(tld) {
 		return
 	}
 	text := "FIND is off, so this was not looked up as a FIND name; set `find.registries`"
@@ -35,10 +34,7 @@ func Advise(r *answer.Report, find config.FIND) {
 // Unshared fails if the daemon lacks the FIND settings that a command has just
 // read from own.File, so that names which the one registers the other may not know.
 func Unshared(own *config.Config, daemon control.Settings) error {
-	registries := make([]string, len(own.FIND.Registries))
-	for i, key := range own.FIND.Registries {
-		registries[i] = keys.Npub(key)
-	}
+	registries := keys.Npubs(own.FIND.Registries)
 	if !own.FIND.Enabled() || own.FIND.Open == daemon.FIND.Open && slices.Equal(registries, daemon.FIND.Registries) && slices.Equal(own.FIND.TLDs, daemon.FIND.TLDs) {
 		return nil
 	}

@@ -99,6 +99,15 @@ func Npub(key string) string {
 	return npub
 }
 
+// Npubs returns the Npub of each key, and never nil.
+func Npubs(keys []string) []string {
+	npubs := make([]string, len(keys))
+	for i, key := range keys {
+		npubs[i] = Npub(key)
+	}
+	return npubs
+}
+
 // Verify reports whether sig, in hex, is key's BIP-340 signature of hash.
 func Verify(key string, hash [32]byte, sig string) bool {
 	rawKey, keyErr := hex.DecodeString(key)
