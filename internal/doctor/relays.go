@@ -16,6 +16,7 @@ import (
 
 	"wayfind/internal/control"
 	"wayfind/internal/ncc"
+	"wayfind/internal/relayinfo"
 	"wayfind/internal/relaypool"
 	"wayfind/internal/reputation"
 )
@@ -113,7 +114,7 @@ func (p Patient) skew(ctx context.Context, url string) *time.Duration {
 	if err != nil {
 		return nil
 	}
-	request.Header.Set("Accept", "application/nostr+json")
+	request.Header.Set("Accept", relayinfo.MediaType)
 	conn, err := p.DialRelay(ctx, relaypool.Relay{URL: url})
 	if err != nil {
 		return nil

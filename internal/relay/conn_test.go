@@ -17,6 +17,7 @@ import (
 	"wayfind/internal/keys"
 	"wayfind/internal/relay"
 	"wayfind/internal/relay/relaytest"
+	"wayfind/internal/relayinfo"
 	"wayfind/internal/testkit"
 )
 
@@ -168,7 +169,7 @@ func TestInformationDocument(t *testing.T) {
 	t.Parallel()
 	r := relaytest.StartWith(t, relay.Options{Name: "<b>"})
 	req, _ := http.NewRequestWithContext(t.Context(), http.MethodGet, "http"+strings.TrimPrefix(r.URL, "ws"), nil)
-	req.Header.Set("Accept", relay.InfoType)
+	req.Header.Set("Accept", relayinfo.MediaType)
 	req.Close = true
 	reply, err := http.DefaultClient.Do(req)
 	if err != nil {

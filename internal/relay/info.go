@@ -8,10 +8,8 @@ import (
 	"strings"
 
 	"wayfind/internal/event"
+	"wayfind/internal/relayinfo"
 )
-
-// InfoType is the media type by which a client asks for Info.
-const InfoType = "application/nostr+json"
 
 // Info is the NIP-11 document.
 type Info struct {
@@ -49,12 +47,12 @@ func (r *Relay) Info() Info {
 
 // WantsInfo reports whether req asks for the NIP-11 document.
 func WantsInfo(req *http.Request) bool {
-	return req.Method == http.MethodGet && req.Header.Get("Upgrade") == "" && strings.Contains(req.Header.Get("Accept"), InfoType)
+	return req.Method == http.MethodGet && req.Header.Get("Upgrade") == "" && strings.Contains(req.Header.Get("Accept"), relayinfo.MediaType)
 }
 
 // InfoHeaders sets the headers that NIP-11 requires on its document.
 func InfoHeaders(h http.Header) {
-	h.Set("Content-Type", InfoType)
+	h.Set("Content-Type", relayinfo.MediaType)
 	h.Set("Access-Control-Allow-Origin", "*")
 	h.Set("Access-Control-Allow-Headers", "*")
 	h.Set("Access-Control-Allow-Methods", "GET, OPTIONS")

@@ -10,6 +10,9 @@ import (
 	"unicode/utf8"
 )
 
+// MediaType is that by which a client asks for a NIP-11 document.
+const MediaType = "application/nostr+json"
+
 // MaxDocument bounds a NIP-11 document, so that the sighting which quotes it
 // fits in the 64 KiB that relays commonly allow an event.
 const MaxDocument = 24 << 10

@@ -22,7 +22,7 @@ func (r Relay) FetchInfo(ctx context.Context, stream net.Conn, userAgent string)
 	if err != nil {
 		return nil, err
 	}
-	req.Header = http.Header{"Accept": {"application/nostr+json"}, "User-Agent": {userAgent}}
+	req.Header = http.Header{"Accept": {relayinfo.MediaType}, "User-Agent": {userAgent}}
 	transport := &http.Transport{
 		DialContext:       func(context.Context, string, string) (net.Conn, error) { return stream, nil },
 		DisableKeepAlives: true, MaxResponseHeaderBytes: maxHeader,
