@@ -74,7 +74,8 @@ func (p Patient) torOnly() bool { return p.Config.Policy.Tor == config.TorOnly }
 
 func (p Patient) daemon(ctx context.Context, s *control.Status) []Finding {
 	if s == nil {
-		if addr, ok := p.anotherDaemon(ctx); ok {
+		portErrors := install.CheckPorts(p.Config)
+		if addr, ok := p.anotherDaemon(ctx, portErrors); ok {
 			return []Finding{daemonPart.is(Problem, "none runs on this state directory, but another wayfind, perhaps the demo, answers at %s", addr).
 				then("stop that one, or give this command its --config or --state-dir")}
 		}
@@ -82,7 +83,7 @@ func (p Patient) daemon(ctx context.Context, s *control.Status) []Finding {
 		if p.Machine.Installed != nil {
 			remedy = "`sudo wayfind install` starts the service again, or says why it cannot"
 		}
-		return append([]Finding{daemonPart.is(Problem, "not running").then(remedy)}, p.freePorts()...)
+		return append([]Finding{daemonPart.is(Problem, "not running").then(remedy)}, p.freePorts(portErrors)...)
 	}
 	found := []Finding{daemonPart.is(OK, "version %s is running, with %s", s.Version, cmp.Or(s.Settings.ConfigFile, "no configuration file"))}
 	if s.ReloadError != "" {
@@ -98,17 +99,17 @@ func (p Patient) daemon(ctx context.Context, s *control.Status) []Finding {
 }
 
 // anotherDaemon looks for a wayfind that holds the configured DNS port.
-func (p Patient) anotherDaemon(ctx context.Context) (netip.AddrPort, bool) {
-	if len(p.Config.DNS.Listen) == 0 || len(install.CheckPorts(p.Config)) == 0 {
+func (p Patient) anotherDaemon(ctx context.Context, portErrors []error) (netip.AddrPort, bool) {
+	if len(p.Config.DNS.Listen) == 0 || len(portErrors) == 0 {
 		return netip.AddrPort{}, false
 	}
 	addr := Reachable(p.Config.DNS.Listen[0])
 	return addr, install.Ask(ctx, addr, answer.ProbeName) == install.Found
 }
 
-func (p Patient) freePorts() []Finding {
+func (p Patient) freePorts(portErrors []error) []Finding {
 	var found []Finding
-	for _, err := range install.CheckPorts(p.Config) {
+	for _, err := range portErrors {
 		// The service has a privilege that this command may lack.
 		if p.Machine.Installed == nil || !errors.Is(err, fs.ErrPermission) {
 			found = append(found, portsPart.failed(Problem, err, ""))
