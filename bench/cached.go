@@ -84,8 +84,7 @@ func cachedRows(b *bench) error {
 			return err
 		}
 		files = append(files, file)
-		turn := func(s server) func() (float64, error) { return b.cachedTurn(s, file) }
-		got, err := b.alternate(turn(w.wayfind.server), turn(w.unbound), turn(w.dnsmasq), turn(w.echo))
+		got, err := b.alternate(b.cachedTurn(w.wayfind.server, file), b.cachedTurn(w.unbound, file), b.cachedTurn(w.dnsmasq, file), b.cachedTurn(w.echo, file))
 		if err != nil {
 			return err
 		}

@@ -62,12 +62,12 @@ func (u *webUpstream) forwarder(t *testing.T, path string) *rig {
 	return newRig(t, configWith(t, u.URL+path), Options{RootCAs: u.Client().Transport.(*http.Transport).TLSClientConfig.RootCAs})
 }
 
-// burst asks for n names at once.
-func (r *rig) burst(n int) {
+// burst asks for n names under tld at once.
+func (r *rig) burst(n int, tld string) {
 	var wg sync.WaitGroup
 	for i := range n {
 		wg.Go(func() {
-			if got := r.addressOf(fmt.Sprint(i, ".example")); got != "192.0.2.1" {
+			if got := r.addressOf(fmt.Sprint(i, ".", tld)); got != "192.0.2.1" {
 				r.t.Error(got)
 			}
 		})
@@ -99,7 +99,7 @@ func TestHTTPSResponses(t *testing.T) {
 func TestFirstBurstSharesAnHTTP2Connection(t *testing.T) {
 	t.Parallel()
 	web := startWebUpstream(t, true, visit.answer)
-	if web.forwarder(t, "/").burst(50); web.conns.Load() != 1 {
+	if web.forwarder(t, "/").burst(50, "example"); web.conns.Load() != 1 {
 		t.Errorf("%d connections", web.conns.Load())
 	}
 }
@@ -119,7 +119,7 @@ func TestHTTP1QueriesDoNotWaitForEachOther(t *testing.T) {
 		case <-v.Context().Done():
 		}
 	})
-	web.forwarder(t, "/").burst(together)
+	web.forwarder(t, "/").burst(together, "example")
 }
 
 func TestHTTPSConnectionIsReplacedWhenItEnds(t *testing.T) {

@@ -8,7 +8,6 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
-	"sync"
 	"testing"
 
 	"github.com/miekg/dns"
@@ -32,15 +31,7 @@ func TestStreamsAreReused(t *testing.T) {
 	for scheme, addr := range map[string]string{"tcp": up.Addr, "tls": tlsAddr, "https": httpsAddr} {
 		r := newRig(t, configWith(t, scheme+"://"+addr), Options{RootCAs: roots})
 		r.expect("first."+scheme, "first."+scheme+". 300 A 192.0.2.1")
-		var wg sync.WaitGroup
-		for i := range 20 {
-			wg.Go(func() {
-				if got := r.addressOf(fmt.Sprint(i, ".", scheme)); got != "192.0.2.1" {
-					t.Error(got)
-				}
-			})
-		}
-		wg.Wait()
+		r.burst(20, scheme)
 		queries := up.Queries(scheme)
 		if clients := clientsOf(queries); len(clients) != 1 || queries[0].Network == "udp" {
 			t.Errorf("%s: connections from %v", scheme, clients)
